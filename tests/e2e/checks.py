@@ -1,0 +1,20 @@
+"""Assertions that several topics share."""
+
+from lab.packets import send_udp
+from lab.udp_sender import Stream
+from lab.waiting import wait_for_value
+
+
+def assert_datagrams_pass(testbed, sink, source, *, sent, passed):
+    before = sink.received(source)
+    send_udp(testbed.clients, Stream(source, sink.port, count=sent))
+    wait_for_value(lambda: sink.received(source) - before, passed)
+
+
+def assert_requests_pass(client, *, sent, passed, **request):
+    statuses = client.statuses(sent, **request)
+    assert statuses == [200] * passed + [429] * (sent - passed), statuses
+
+
+def assert_metric(daemon, name, expected, **labels):
+    wait_for_value(lambda: daemon.metric(name, **labels), expected)

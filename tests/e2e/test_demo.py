@@ -1,0 +1,67 @@
+"""The demo of `scripts/run`: its figures are right, and it leaves nothing behind."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from lab.cli import REPOSITORY
+from lab.waiting import TIMEOUT
+
+ROW = re.compile(r"^  (polite client|packet flood|HTTP flood)((?: +[\d,]+){4})", re.MULTILINE)
+
+
+@pytest.fixture
+def folder(root):
+    # pytest's own folders have names too long for a Unix socket below them.
+    with tempfile.TemporaryDirectory() as name:
+        yield Path(name)
+
+
+@pytest.fixture
+def demo(folder):
+    environment = os.environ | {"TMPDIR": str(folder), "PYTHONPATH": str(REPOSITORY / "tests")}
+    command = [sys.executable, "-B", REPOSITORY / "scripts" / "demo.py"]
+    with subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, text=True, start_new_session=True
+    ) as process:
+        yield process
+        process.terminate()
+
+
+def assert_nothing_left(folder):
+    assert list(folder.iterdir()) == []
+    assert str(folder) not in Path("/proc/mounts").read_text()
+    for command_line in Path("/proc").glob("[0-9]*/cmdline"):
+        with suppress(FileNotFoundError, ProcessLookupError):
+            assert bytes(folder) not in command_line.read_bytes()
+
+
+def test_demo_measures_both_policies(demo, folder):
+    output, _ = demo.communicate(timeout=3 * TIMEOUT)
+
+    assert demo.returncode == 0
+    rows = ROW.findall(output)
+    assert len(rows) == 6
+    for traffic, counts in rows:
+        sent, passed, limit, _ = map(int, counts.replace(",", "").split())
+        if traffic == "polite client":
+            assert passed == sent > 0
+        else:
+            assert 0.9 * limit <= passed <= 1.02 * limit + 1 < sent
+    assert_nothing_left(folder)
+
+
+def test_ctrl_c_removes_everything(demo, folder):
+    assert any("per source" in line for line in demo.stdout)
+
+    os.killpg(demo.pid, signal.SIGINT)
+
+    assert demo.wait(TIMEOUT) == 128 + signal.SIGINT
+    assert_nothing_left(folder)
