@@ -1,0 +1,87 @@
+#include "base/encoding.hpp"
+
+#include <iconv.h>
+
+#include <algorithm>
+#include <optional>
+
+#include "base/text.hpp"
+
+namespace rlbpf {
+namespace {
+
+using namespace std::string_view_literals;
+
+constexpr std::string_view kUtf8Mark = "\xef\xbb\xbf";
+
+const char* wide_encoding(std::string_view bytes) {
+  if (bytes.starts_with("\xff\xfe\0\0"sv)) return "UTF-32LE";
+  if (bytes.starts_with("\0\0\xfe\xff"sv)) return "UTF-32BE";
+  if (bytes.starts_with("\xff\xfe")) return "UTF-16LE";
+  if (bytes.starts_with("\xfe\xff")) return "UTF-16BE";
+  // Without a mark: every format here opens with an ASCII character.
+  if (bytes.size() >= 2 && (bytes[0] == 0) != (bytes[1] == 0)) return bytes[0] == 0 ? "UTF-16BE" : "UTF-16LE";
+  return nullptr;
+}
+
+std::optional<std::string> convert(std::string_view bytes, const char* from, const char* to) {
+  iconv_t converter = iconv_open(to, from);
+  if (converter == reinterpret_cast<iconv_t>(-1)) return std::nullopt;
+  std::string input(bytes);
+  std::string output(bytes.size() * 2, '\0');
+  char* next_in = input.data();
+  char* next_out = output.data();
+  std::size_t left_in = input.size();
+  std::size_t left_out = output.size();
+  iconv(converter, &next_in, &left_in, &next_out, &left_out);
+  iconv_close(converter);
+  if (left_in != 0) return std::nullopt;
+  output.resize(output.size() - left_out);
+  return output;
+}
+
+}  // namespace
+
+Result<std::string> decode_text(std::string_view bytes) {
+  std::optional<std::string> converted;
+  if (const char* encoding = wide_encoding(bytes)) {
+    converted = convert(bytes, encoding, "UTF-8");
+    if (!converted) return fail("starts as {} but is not valid text; save it as UTF-8", encoding);
+    bytes = *converted;
+  }
+  while (bytes.starts_with(kUtf8Mark)) bytes.remove_prefix(kUtf8Mark.size());
+  if (bytes.ends_with('\x1a')) bytes.remove_suffix(1);
+  std::string text;
+  text.reserve(bytes.size());
+  for (std::size_t i = 0; i < bytes.size(); ++i) {
+    if (bytes[i] == '\0') {
+      return fail("line {} holds a NUL byte, so this is not a text file; save it as UTF-8 text",
+                  std::ranges::count(text, '\n') + 1);
+    }
+    if (bytes[i] != '\r') {
+      text += bytes[i];
+    } else if (bytes.substr(i + 1, 1) != "\n") {
+      text += '\n';
+    }
+  }
+  return text;
+}
+
+bool is_utf8(std::string_view text) {
+  if (std::ranges::all_of(text, [](unsigned char byte) { return byte < 0x80; })) return true;
+  return convert(text, "UTF-8", "UTF-16LE").has_value();
+}
+
+std::string_view trim_unicode(std::string_view text) {
+  for (std::size_t before = std::string_view::npos; text.size() != before;) {
+    before = text.size();
+    text = trim(text);
+    for (const std::string_view space : {"\xc2\xa0"sv, "\xe2\x80\x8b"sv, "\xe2\x80\xaf"sv, kUtf8Mark}) {
+      if (text.starts_with(space)) text.remove_prefix(space.size());
+      if (text.ends_with(space)) text.remove_suffix(space.size());
+    }
+  }
+  return text;
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,19 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "base/result.hpp"
+
+namespace rlbpf {
+
+// Converts UTF-16 and UTF-32 to UTF-8, drops byte-order marks, and makes every line end \n.
+// Bytes of a legacy code page pass through: they matter only where the reader keeps them.
+Result<std::string> decode_text(std::string_view bytes);
+
+bool is_utf8(std::string_view text);
+
+// Also takes off the no-break and zero-width spaces that spreadsheets and web pages leave.
+std::string_view trim_unicode(std::string_view text);
+
+}  // namespace rlbpf
