@@ -1,0 +1,30 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "base/clock.hpp"
+
+// How large a policy may be. docs/policy.md lists the same figures.
+namespace rlbpf::bounds {
+
+constexpr std::size_t kDocumentBytes = 32 << 20;
+constexpr std::size_t kNamedFileBytes = 768 << 20;
+constexpr std::size_t kNesting = 32;
+constexpr std::size_t kPolicyValues = 3'000'000;  // with aliases expanded
+constexpr std::size_t kExpandedBytes = 256 << 20;
+constexpr std::size_t kRoutes = 100'000;
+constexpr std::size_t kLimits = 100'000;
+constexpr std::size_t kLimitsOnRoute = 32;
+constexpr std::size_t kWindows = 8;
+constexpr std::size_t kKeyParts = 8;
+constexpr std::size_t kPacketRules = 64;
+constexpr std::size_t kListedAddresses = 4'000'000;
+constexpr std::size_t kKeys = 4'000'000;
+constexpr std::size_t kNameLength = 128;
+constexpr std::uint64_t kSlidingCount = 1'000'000;  // the window keeps a time for each request
+constexpr double kPerSecond = 1e9;
+constexpr double kBytesPerSecond = 1e12 / 8;
+constexpr Nanos kRefillTime = 5 * 365 * kDay;
+
+}  // namespace rlbpf::bounds

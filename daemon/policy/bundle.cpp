@@ -1,0 +1,77 @@
+#include "policy/bundle.hpp"
+
+#include <cstdlib>
+
+#include "base/crypto.hpp"
+#include "base/files.hpp"
+#include "base/text.hpp"
+#include "policy/bounds.hpp"
+
+namespace rlbpf {
+namespace {
+
+bool is_policy_name(const std::string& name) {
+  const std::string plain = lowered(name);
+  return !plain.starts_with('.') && (plain.ends_with(".yaml") || plain.ends_with(".yml") || plain.ends_with(".json"));
+}
+
+}  // namespace
+
+std::string Bundle::digest() const {
+  std::string digests;
+  for (const TextFile& document : documents) digests += sha256_hex(document.text);
+  for (const auto& [name, value] : variables) digests += sha256_hex(name) + sha256_hex(value);
+  for (const auto& [path, text] : files) digests += sha256_hex(text);
+  return sha256_hex(digests);
+}
+
+Result<Bundle> read_documents(const std::string& path) {
+  std::vector<std::string> paths;
+  if (is_folder(path)) {
+    const auto names = list_folder(path);
+    RLBPF_CHECK(names);
+    for (const std::string& name : *names) {
+      if (is_policy_name(name)) paths.push_back(fmt::format("{}{}{}", path, path.ends_with('/') ? "" : "/", name));
+    }
+    if (paths.empty()) return fail("the folder {} holds no .yaml, .yml or .json file", path);
+  } else {
+    paths.push_back(path);
+  }
+  Bundle bundle{.source = path == "-" ? "<stdin>" : path};
+  for (const std::string& document : paths) {
+    auto text = read_text_file(document, bounds::kDocumentBytes);
+    RLBPF_CHECK(text);
+    bundle.documents.push_back({document == "-" ? bundle.source : document, std::move(*text)});
+  }
+  return bundle;
+}
+
+Bundle bundle_of_text(std::string name, std::string text) {
+  Bundle bundle{.source = name};
+  bundle.documents.push_back({std::move(name), std::move(text)});
+  return bundle;
+}
+
+std::optional<std::string> Inputs::variable(const std::string& name) {
+  if (record_ != nullptr) {
+    if (const char* value = std::getenv(name.c_str())) record_->variables[name] = value;
+  }
+  const auto found = bundle_.variables.find(name);
+  if (found == bundle_.variables.end()) return std::nullopt;
+  return found->second;
+}
+
+Result<std::pair<std::string_view, std::string_view>> Inputs::file(const std::string& path, std::string_view named_in) {
+  const std::string folder = parent_folder(std::string(named_in));
+  const std::string full = path.starts_with('/') || (folder == "." && path != "-") ? path : folder + "/" + path;
+  if (record_ != nullptr && !bundle_.files.contains(full)) {
+    auto text = read_text_file(full, bounds::kNamedFileBytes);
+    RLBPF_CHECK(text);
+    record_->files[full] = std::move(*text);
+  }
+  const auto found = bundle_.files.find(full);
+  if (found == bundle_.files.end()) return fail("{} was not sent with the policy", full);
+  return std::pair<std::string_view, std::string_view>(found->first, found->second);
+}
+
+}  // namespace rlbpf

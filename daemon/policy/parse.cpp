@@ -1,0 +1,113 @@
+#include "policy/parse.hpp"
+
+#include <algorithm>
+
+#include "base/text.hpp"
+#include "policy/address_list.hpp"
+#include "policy/bounds.hpp"
+#include "policy/sections.hpp"
+#include "policy/variables.hpp"
+
+namespace rlbpf {
+namespace {
+
+// Several documents make one policy: lists are joined and maps merged, and a value may be set once.
+NodePtr merge_nodes(const NodePtr& first, const NodePtr& second, std::string_view field, int depth, Diagnostics& diagnostics) {
+  const bool same_kind = first->kind == second->kind;
+  if (second->kind == Node::Kind::null) return first;
+  if (first->kind == Node::Kind::null) return second;
+  if (same_kind && first->kind == Node::Kind::scalar && first->text == second->text) return first;
+  if (!same_kind || first->kind == Node::Kind::scalar || depth > 1) {
+    diagnostics.error(second->position, field, fmt::format("already set at {}:{}", first->position.file, first->position.line));
+    return first;
+  }
+  auto merged = std::make_shared<Node>(*first);
+  for (std::size_t i = 0; i < second->items.size(); ++i) {
+    if (first->kind == Node::Kind::map) {
+      const std::string& name = second->keys[i]->text;
+      const auto twin = std::ranges::find(first->keys, name, &Node::text);
+      if (twin != first->keys.end()) {
+        NodePtr& item = merged->items[twin - first->keys.begin()];
+        item = merge_nodes(item, second->items[i], name, depth + 1, diagnostics);
+        continue;
+      }
+      merged->keys.push_back(second->keys[i]);
+    }
+    merged->items.push_back(second->items[i]);
+  }
+  return merged;
+}
+
+void read_deny_files(const Value& files, Inputs& inputs, Policy& policy) {
+  for (const Value& item : files.items()) {
+    const std::string path = item.text().value_or("");
+    if (path.empty()) continue;
+    if (const auto file = inputs.file(path, item.position().file)) {
+      read_address_list(file->first, file->second, policy.deny, item.diagnostics());
+    } else {
+      item.error(file.error());
+    }
+  }
+}
+
+ClientIpRule read_client_ip(const Value& section) {
+  section.allow_fields({"trusted_proxies", "header", "pick", "trusted_hops"});
+  ClientIpRule rule{.origin = section.origin(), .trusted_proxies = section["trusted_proxies"].prefixes()};
+  if (section["header"]) rule.header = read_header_name(section["header"]);
+  rule.leftmost = section["pick"].choice<bool>({"rightmost", "leftmost"}).value_or(false);
+  rule.trusted_hops = section["trusted_hops"].count(0, 100);
+  if (rule.trusted_hops && section["pick"]) section["pick"].error("use either pick or trusted_hops");
+  return rule;
+}
+
+void read_native(const Value& root, Inputs& inputs, Policy& policy) {
+  root.allow_fields({"version", "enabled", "mode", "fail_mode", "allow", "deny", "deny_files", "ipv4_prefix",
+                     "ipv6_prefix", "client_ip", "packets", "limits", "routes", "response", "$schema"});
+  if (!root.is_map()) return;
+  if (!root["version"]) root["version"].error("is required; start the policy with 'version: 1'");
+  if (const auto version = root["version"].parsed(parse_count); version && *version != 1) {
+    root["version"].error(fmt::format("this rlbpf reads version 1, not {}", *version));
+  }
+  policy.enabled = root["enabled"].boolean().value_or(true);
+  policy.mode = root["mode"].choice<Mode>(kModeNames).value_or(Mode::block);
+  policy.fail_mode = root["fail_mode"].choice<FailMode>(kFailModeNames).value_or(FailMode::local);
+  policy.allow = root["allow"].prefixes();
+  policy.deny = root["deny"].prefixes();
+  read_deny_files(root["deny_files"], inputs, policy);
+  policy.ipv4_prefix = static_cast<int>(root["ipv4_prefix"].count(0, 32).value_or(32));
+  policy.ipv6_prefix = static_cast<int>(root["ipv6_prefix"].count(0, 128).value_or(64));
+  policy.client_ip = read_client_ip(root["client_ip"]);
+  policy.response = read_response(root["response"], policy.response);
+  read_packet_rules(root["packets"], policy);
+  read_limits(root["limits"], inputs, policy);
+  read_routes(root["routes"], inputs, policy);
+}
+
+}  // namespace
+
+std::shared_ptr<Policy> parse_policy(Inputs inputs, Diagnostics& diagnostics) {
+  const std::vector<NodePtr> documents = parse_documents(inputs, diagnostics);
+  if (diagnostics.failed()) return nullptr;
+  if (documents.empty()) {
+    diagnostics.error({inputs.bundle().source, 1, 1}, {}, "the policy is empty; the least it needs is 'version: 1'");
+    return nullptr;
+  }
+  auto policy = std::make_shared<Policy>();
+  NodePtr root = documents.front();
+  for (std::size_t i = 1; i < documents.size(); ++i) root = merge_nodes(root, documents[i], {}, 0, diagnostics);
+  read_native(Value(*root, diagnostics), inputs, *policy);
+  return diagnostics.failed() ? nullptr : policy;
+}
+
+LoadedPolicy load_policy(const std::string& path, Diagnostics& diagnostics) {
+  auto bundle = read_documents(path);
+  if (!bundle) {
+    diagnostics.error({}, {}, bundle.error());
+    return {};
+  }
+  LoadedPolicy loaded{.bundle = std::move(*bundle)};
+  loaded.policy = parse_policy(Inputs::from_host(loaded.bundle), diagnostics);
+  return loaded;
+}
+
+}  // namespace rlbpf

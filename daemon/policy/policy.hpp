@@ -1,0 +1,189 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "base/address.hpp"
+#include "base/prefix_table.hpp"
+#include "base/units.hpp"
+#include "base/url.hpp"
+#include "policy/diagnostics.hpp"
+
+namespace re2 {
+class RE2;
+}
+
+// The policy as the rest of the daemon sees it: validated, with defaults filled in.
+namespace rlbpf {
+
+class JwtVerifier;
+class KeyDirectory;
+
+// From strictest to most lenient.
+enum class Mode { block, detect, shadow, off };
+enum class FailMode { local, open, close };
+enum class Sync { leased, exact, local };
+enum class Algorithm : std::uint8_t { token_bucket, fixed_window, sliding_window, concurrency };
+enum class UnknownKeys { use_default, skip, reject };
+enum class MissingKey { skip, ip, reject };
+enum class Access : std::uint32_t { unlisted, deny, allow };
+
+// Each in the order of its enum.
+constexpr std::array<std::string_view, 4> kModeNames{"block", "detect", "shadow", "off"};
+constexpr std::array<std::string_view, 3> kFailModeNames{"fail_local", "fail_open", "fail_close"};
+constexpr std::array<std::string_view, 3> kSyncNames{"leased", "exact", "local"};
+constexpr std::array<std::string_view, 4> kAlgorithmNames{"token_bucket", "fixed_window", "sliding_window",
+                                                          "concurrency"};
+
+// What metrics call the packets that no rule of the policy decides, in the order of the kernel's indexes.
+constexpr std::array<std::string_view, 5> kOwnRuleNames{"neighbours", "path_mtu", "deny", "allow", "unmatched"};
+
+template <typename Enum, std::size_t N>
+constexpr std::string_view name_of(Enum value, const std::array<std::string_view, N>& names) {
+  return names.at(static_cast<std::size_t>(value));
+}
+
+// One budget of a limit or packet rule.
+struct Window {
+  Rate rate;
+  std::uint64_t capacity = 0;  // a bucket's burst, a window's count, or the most in flight
+
+  // With the capacity of one period.
+  static Window of(Rate rate) { return {rate, rate.count < 1 ? 1 : static_cast<std::uint64_t>(rate.count)}; }
+};
+
+struct PortRange {
+  std::uint16_t first = 0;
+  std::uint16_t last = 0;
+};
+
+struct PacketRule {
+  Origin origin;
+  std::string name;
+  Mode mode = Mode::block;
+  Sync sync = Sync::local;
+  // An empty list matches everything.
+  std::vector<std::uint8_t> protocols;
+  std::vector<PortRange> ports;
+  std::vector<Prefix> sources;
+  std::optional<bool> syn;
+  std::optional<Window> packets;
+  std::optional<Window> bytes;
+  std::optional<Window> new_sources;
+};
+
+struct KeyPart {
+  enum class Kind { ip, host, global, header, cookie, query, claim };
+  Kind kind = Kind::ip;
+  std::string name;
+
+  bool is_secret() const { return kind >= Kind::header; }
+  std::string to_string() const;
+};
+
+struct BanRule {
+  std::uint32_t after = 0;
+  Nanos within = 0;
+  Nanos duration = 0;
+  Nanos longest = 0;
+  std::vector<PortRange> ports;
+};
+
+struct Limit {
+  Origin origin;
+  std::string name;
+  Algorithm algorithm = Algorithm::token_bucket;
+  std::vector<KeyPart> key{KeyPart{}};
+  std::vector<Window> windows;  // shortest first
+  std::optional<Mode> mode;
+  FailMode fail_mode = FailMode::local;
+  Sync sync = Sync::leased;
+  std::shared_ptr<const KeyDirectory> keys;
+  UnknownKeys unknown_keys = UnknownKeys::use_default;
+  MissingKey missing_key = MissingKey::skip;
+  bool count_denied = false;
+  PrefixTable exempt;
+  std::optional<BanRule> ban;
+
+  std::string key_description() const;
+};
+
+struct HeaderTest {
+  enum class Kind { exact, contains, regex, present, absent };
+  std::string name;
+  Kind kind = Kind::exact;
+  std::string value;
+  std::shared_ptr<const re2::RE2> regex;
+};
+
+struct RouteMatch {
+  enum class PathKind { any, literal, pattern, prefix, regex };
+  // An empty list matches everything.
+  std::vector<std::string> hosts;
+  std::vector<std::string> methods;
+  std::vector<std::string> content_types;
+  std::vector<HeaderTest> headers;
+  PathKind path_kind = PathKind::any;
+  std::vector<std::string> paths;
+  std::shared_ptr<const re2::RE2> path_regex;
+};
+
+struct ResponseStyle {
+  bool x_ratelimit = true;
+  bool ietf_draft = false;
+  bool reset_as_unix_time = false;
+  int status = 429;
+  std::string content_type = "application/json";
+  std::string body = R"({"error":"rate limit exceeded"})";
+  std::vector<std::pair<std::string, std::string>> extra_headers;
+};
+
+struct Route {
+  Origin origin;
+  bool implied = false;  // stands for a default, and was not written as a route
+  RouteMatch match;
+  std::vector<std::size_t> limits;  // indexes into Policy::limits
+  std::optional<Mode> mode;
+  std::optional<FailMode> fail_mode;
+  std::vector<BackendUrl> upstream;
+  std::shared_ptr<const JwtVerifier> jwt;
+  std::shared_ptr<const ResponseStyle> response;
+};
+
+struct ClientIpRule {
+  Origin origin;
+  std::vector<Prefix> trusted_proxies;
+  std::string header = "X-Forwarded-For";
+  bool leftmost = false;
+  std::optional<std::uint32_t> trusted_hops;
+};
+
+struct Policy {
+  bool enabled = true;
+  Mode mode = Mode::block;
+  FailMode fail_mode = FailMode::local;
+  std::vector<Prefix> allow;
+  std::vector<Prefix> deny;  // with the entries of deny_files
+  int ipv4_prefix = 32;
+  int ipv6_prefix = 64;
+  ClientIpRule client_ip;
+  std::vector<PacketRule> packets;
+  std::vector<Limit> limits;
+  std::vector<Route> routes;
+  std::shared_ptr<const ResponseStyle> response = std::make_shared<ResponseStyle>();
+
+  // The addresses that count as one client with `address`.
+  Prefix client_of(Address address) const { return Prefix::of(address, address.is_v4() ? ipv4_prefix : ipv6_prefix); }
+  // Where both the route and the limit set a mode, the more lenient holds.
+  Mode mode_of(const Route& route, const Limit& limit) const;
+  // Both lists, with Access values.
+  std::vector<PrefixTable::Entry> access_entries() const;
+};
+
+}  // namespace rlbpf

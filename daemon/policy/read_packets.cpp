@@ -1,0 +1,114 @@
+#include <netinet/in.h>
+
+#include <algorithm>
+
+#include "base/text.hpp"
+#include "policy/bounds.hpp"
+#include "policy/sections.hpp"
+
+namespace rlbpf {
+namespace {
+
+using Protocols = std::vector<std::uint8_t>;
+
+Result<Protocols> parse_protocol(std::string_view text) {
+  static const std::vector<std::pair<std::string_view, Protocols>> kByName{
+      {"tcp", {IPPROTO_TCP}},       {"udp", {IPPROTO_UDP}},   {"icmp", {IPPROTO_ICMP, IPPROTO_ICMPV6}},
+      {"icmpv6", {IPPROTO_ICMPV6}}, {"sctp", {IPPROTO_SCTP}}, {"gre", {IPPROTO_GRE}},
+      {"esp", {IPPROTO_ESP}},       {"any", {}}};
+  if (const auto number = parse_number<std::uint8_t>(text)) return Protocols{*number};
+  std::vector<std::string_view> names;
+  for (const auto& [name, protocols] : kByName) {
+    if (equals_ignoring_case(name, text)) return protocols;
+    names.push_back(name);
+  }
+  return fail("unknown protocol '{}'; {}", printable(text), suggest(text, names));
+}
+
+bool has_ports(std::uint8_t protocol) {
+  return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
+}
+
+void read_match(const Value& match, PacketRule& rule) {
+  match.allow_fields({"protocol", "ports", "syn", "sources"});
+  bool any = false;
+  for (const Value& item : match["protocol"].some_items()) {
+    const Protocols protocols = item.parsed(parse_protocol).value_or(Protocols{});
+    any = any || protocols.empty();
+    rule.protocols.insert(rule.protocols.end(), protocols.begin(), protocols.end());
+  }
+  if (any) rule.protocols.clear();
+  rule.ports = read_ports(match["ports"]);
+  rule.syn = match["syn"].boolean();
+  const bool lists_sources = !match["sources"].some_items().empty();
+  rule.sources = match["sources"].prefixes();
+  if (lists_sources && rule.sources.empty()) match["sources"].error("names no address");
+
+  if (rule.syn.value_or(false)) {
+    if (rule.protocols.empty()) rule.protocols = {IPPROTO_TCP};
+    if (rule.protocols != Protocols{IPPROTO_TCP}) match["syn"].error("applies to protocol tcp alone");
+  }
+  if (!rule.ports.empty()) {
+    if (rule.protocols.empty()) rule.protocols = {IPPROTO_TCP, IPPROTO_UDP, IPPROTO_SCTP};
+    if (!std::ranges::all_of(rule.protocols, has_ports)) match["ports"].error("only tcp, udp and sctp have ports");
+  }
+}
+
+std::optional<Window> read_bandwidth(const Value& bandwidth, const Value& burst) {
+  const auto bytes = bandwidth.parsed(parse_bandwidth);
+  if (!bytes) {
+    if (burst && !bandwidth) burst.error("needs bandwidth");
+    return std::nullopt;
+  }
+  if (*bytes < 125 || *bytes > bounds::kBytesPerSecond) {
+    bandwidth.error("must be from 1kbit/s to 1Tbit/s");
+    return std::nullopt;
+  }
+  const double capacity = burst.parsed(parse_size).value_or(*bytes);
+  if (capacity < 1 || capacity / *bytes > to_seconds(kDay)) {
+    burst.error("must be from one byte to a day's worth");
+    return std::nullopt;
+  }
+  return Window{{*bytes, kSecond}, static_cast<std::uint64_t>(capacity)};
+}
+
+// Slower than this, the cost of a merged packet could overflow the kernel's arithmetic.
+std::optional<Rate> read_packet_rate(const Value& value) {
+  const auto rate = read_rate(value);
+  if (rate && rate->count * kHour < static_cast<double>(rate->period)) value.error("a packet rule must allow at least 1/h");
+  return rate;
+}
+
+PacketRule read_rule(const Value& item, const Policy& policy) {
+  item.allow_fields({"name", "match", "rate", "burst", "bandwidth", "bandwidth_burst", "new_sources", "mode", "sync"});
+  PacketRule rule{.origin = item.origin(), .name = read_name(item["name"].required()),
+                  .mode = item["mode"].choice<Mode>(kModeNames).value_or(policy.mode)};
+  read_match(item["match"], rule);
+  if (const auto rate = read_packet_rate(item["rate"])) rule.packets = read_bucket(*rate, item["burst"]);
+  if (item["burst"] && !item["rate"]) item["burst"].error("counts packets and needs rate; bandwidth has bandwidth_burst");
+  rule.bytes = read_bandwidth(item["bandwidth"], item["bandwidth_burst"]);
+  if (const auto rate = read_packet_rate(item["new_sources"])) rule.new_sources = Window::of(*rate);
+  if (!item["rate"] && !item["bandwidth"] && rule.mode != Mode::off) item.error("needs rate, bandwidth or both");
+  rule.sync = item["sync"].choice<Sync>(kSyncNames).value_or(Sync::local);
+  if (rule.sync != Sync::local) item["sync"].error("sharing a packet rule is not supported yet");
+  return rule;
+}
+
+}  // namespace
+
+void read_packet_rules(const Value& rules, Policy& policy) {
+  for (const Value& item : rules.items()) {
+    if (policy.packets.size() == bounds::kPacketRules) {
+      item.error(fmt::format("more than the limit of {} packet rules", bounds::kPacketRules));
+      return;
+    }
+    PacketRule rule = read_rule(item, policy);
+    if (!rule.name.empty() && std::ranges::count(policy.packets, rule.name, &PacketRule::name) > 0) {
+      item["name"].error(fmt::format("another packet rule is already named '{}'", rule.name));
+    }
+    if (std::ranges::count(kOwnRuleNames, rule.name) > 0) item["name"].error("metrics use this name for rlbpf's own rule; choose another");
+    policy.packets.push_back(std::move(rule));
+  }
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,85 @@
+#include <algorithm>
+#include <unordered_map>
+
+#include "base/text.hpp"
+#include "policy/bounds.hpp"
+#include "policy/sections.hpp"
+
+namespace rlbpf {
+namespace {
+
+using LimitIndexes = std::unordered_map<std::string_view, std::size_t>;
+
+RouteMatch read_match(const Value& match) {
+  match.allow_fields({"hosts", "methods", "headers", "content_type", "path", "path_prefix", "path_regex"});
+  RouteMatch out{.hosts = read_hosts(match["hosts"])};
+  read_request_filters(match, out);
+  if (int(bool(match["path"])) + int(bool(match["path_prefix"])) + int(bool(match["path_regex"])) > 1) {
+    match.error("use only one of path, path_prefix and path_regex");
+  }
+  for (const Value& item : match["path"].some_items()) {
+    out.path_kind = RouteMatch::PathKind::pattern;
+    out.paths.push_back(read_path(item));
+  }
+  for (const Value& item : match["path_prefix"].some_items()) {
+    out.path_kind = RouteMatch::PathKind::prefix;
+    out.paths.push_back(read_path(item));
+  }
+  if (match["path_regex"]) {
+    out.path_kind = RouteMatch::PathKind::regex;
+    out.path_regex = read_regex(match["path_regex"]);
+  }
+  return out;
+}
+
+std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes& known, const Policy& policy) {
+  std::vector<std::size_t> indexes;
+  for (const Value& item : names.items()) {
+    const auto name = item.text();
+    if (!name || names.diagnostics().saturated()) continue;
+    const auto found = known.find(*name);
+    if (found == known.end()) {
+      std::vector<std::string_view> candidates;
+      candidates.reserve(policy.limits.size());
+      for (const Limit& limit : policy.limits) candidates.emplace_back(limit.name);
+      item.error(fmt::format("unknown limit '{}'; {}", printable(*name), suggest(*name, candidates)));
+    } else if (std::ranges::count(indexes, found->second) > 0) {
+      item.error(fmt::format("'{}' is listed twice", *name));
+    } else if (indexes.size() == bounds::kLimitsOnRoute) {
+      item.error(fmt::format("more than the limit of {} limits on a route", bounds::kLimitsOnRoute));
+    } else {
+      indexes.push_back(found->second);
+    }
+  }
+  return indexes;
+}
+
+Route read_route(const Value& item, const LimitIndexes& known, Inputs&, const Policy& policy) {
+  item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response"});
+  Route route{.origin = item.origin(),
+              .match = read_match(item["match"]),
+              .limits = read_limit_names(item["limits"], known, policy),
+              .mode = item["mode"].choice<Mode>(kModeNames),
+              .fail_mode = item["fail_mode"].choice<FailMode>(kFailModeNames),
+              .response = read_response(item["response"], policy.response)};
+  for (const Value& url : item["upstream"].items()) {
+    if (auto backend = url.parsed(BackendUrl::parse)) route.upstream.push_back(std::move(*backend));
+  }
+  if (item["jwt"]) item["jwt"].error("is not supported yet");
+  return route;
+}
+
+}  // namespace
+
+void read_routes(const Value& routes, Inputs& inputs, Policy& policy) {
+  const std::vector<Value> items = routes.items();
+  if (items.size() > bounds::kRoutes) {
+    routes.error(fmt::format("more than the limit of {} routes", bounds::kRoutes));
+    return;
+  }
+  LimitIndexes known;
+  for (std::size_t i = 0; i < policy.limits.size(); ++i) known.emplace(policy.limits[i].name, i);
+  for (const Value& item : items) policy.routes.push_back(read_route(item, known, inputs, policy));
+}
+
+}  // namespace rlbpf

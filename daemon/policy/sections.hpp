@@ -1,0 +1,31 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "policy/bundle.hpp"
+#include "policy/policy.hpp"
+#include "policy/value.hpp"
+
+// The readers of a policy's sections. Each reports through its Value and carries on.
+namespace rlbpf {
+
+void read_packet_rules(const Value& rules, Policy& policy);
+void read_limits(const Value& limits, Inputs& inputs, Policy& policy);
+void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
+std::shared_ptr<const ResponseStyle> read_response(const Value& response, const std::shared_ptr<const ResponseStyle>& inherited);
+
+// Pieces that several sections share.
+std::string read_name(const Value& name);
+std::string read_header_name(const Value& name);
+std::optional<Rate> read_rate(const Value& rate);
+// A bucket for `rate` whose capacity is `burst`, if that is given.
+Window read_bucket(Rate rate, const Value& burst);
+std::vector<PortRange> read_ports(const Value& ports);
+std::vector<std::string> read_hosts(const Value& hosts);
+std::string read_path(const Value& path);
+std::shared_ptr<const re2::RE2> read_regex(const Value& regex);
+// `methods`, `content_type` and `headers`.
+void read_request_filters(const Value& match, RouteMatch& out);
+
+}  // namespace rlbpf

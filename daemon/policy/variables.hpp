@@ -1,0 +1,15 @@
+#pragma once
+
+#include <vector>
+
+#include "policy/bundle.hpp"
+#include "policy/diagnostics.hpp"
+#include "policy/node.hpp"
+
+namespace rlbpf {
+
+// Parses every document of a bundle, with ${NAME} and ${NAME:-default} resolved. "$${" is a plain "${".
+// A value only ever becomes text within its scalar: it cannot add fields or break the syntax.
+std::vector<NodePtr> parse_documents(Inputs& inputs, Diagnostics& diagnostics);
+
+}  // namespace rlbpf
