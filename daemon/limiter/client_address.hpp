@@ -1,0 +1,38 @@
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "base/prefix_table.hpp"
+#include "limiter/request.hpp"
+#include "policy/policy.hpp"
+
+namespace rlbpf {
+
+struct Client {
+  enum class Source {
+    peer,       // the other end of the connection
+    forwarded,  // vouched for by a trusted proxy
+    claimed,    // from a part of the header that the client can write
+  };
+  Address address;
+  Source source = Source::peer;
+};
+
+// One entry of X-Forwarded-For or Forwarded: it may have a port, brackets, quotes or a zone.
+std::optional<Address> parse_forwarded_entry(std::string_view entry);
+
+class ClientFinder {
+ public:
+  explicit ClientFinder(const ClientIpRule& rule) : rule_(rule), trusted_(rule.trusted_proxies) {}
+
+  // Whether this peer's forwarding headers are believed.
+  bool trusts(Address peer) const;
+  Client find(const Request& request) const;
+
+ private:
+  ClientIpRule rule_;
+  PrefixTable trusted_;
+};
+
+}  // namespace rlbpf

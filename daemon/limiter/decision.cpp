@@ -1,0 +1,226 @@
+#include "limiter/decision.hpp"
+
+#include <algorithm>
+
+namespace rlbpf {
+namespace {
+
+void increment(std::atomic<std::uint64_t>& counter) { counter.fetch_add(1, std::memory_order_relaxed); }
+
+bool holds_place(const Step& step) {
+  return step.counter.meter.algorithm == Algorithm::concurrency && step.state == Step::State::charged && step.outcome.allowed;
+}
+
+}  // namespace
+
+void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now) {
+  release();
+  ruleset_ = &ruleset;
+  claims_.clear();
+  keys_.clear();
+  next_ = 0;
+  verdict_ = overlooked_ = Verdict::pass;
+  started_ = doomed_ = failed_open_ = false;
+
+  const Policy& policy = ruleset.policy();
+  client_ = ruleset.clients().find(request);
+  route_ = ruleset.router().find(request);
+  if (!policy.enabled) return;
+  const Access access = ruleset.access(client_.address);
+  if (access == Access::deny) object(Verdict::denied, policy.mode);
+  if (route_ == nullptr || verdict_ == Verdict::denied) return;
+  if (access == Access::allow) return;
+  const KeySource source{request, policy.client_of(client_.address), claims_};
+  for (const std::size_t index : route_->limits) plan_limit(ruleset.limits()[index], source, now);
+}
+
+void Decision::object(Verdict objection, Mode mode) {
+  if (mode != Mode::off) (mode == Mode::block ? verdict_ : overlooked_) = objection;
+}
+
+void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source, Instant) {
+  const Limit& limit = *compiled.limit;
+  const Mode mode = ruleset_->policy().mode_of(*route_, limit);
+  if (mode == Mode::off || limit.exempt.contains(client_.address)) return;
+  const auto reject = [&](Verdict objection) { steps_.push_back({.limit = &compiled, .mode = mode, .objection = objection}); };
+
+  const std::size_t first_key = keys_.size();
+  const KeySearch search = find_keys(limit.key, source, keys_);
+  if (search == KeySearch::too_many) reject(Verdict::ambiguous);
+  if (search == KeySearch::missing && limit.missing_key == MissingKey::reject) reject(Verdict::bad_key);
+  if (search == KeySearch::missing && limit.missing_key == MissingKey::ip) keys_.push_back({source.client.to_string()});
+
+  for (std::size_t index = first_key; index < keys_.size(); ++index) {
+    const Key& key = keys_[index];
+    const std::uint64_t hash = table_.hash(key.text) + (key.secret ? 1 : 0);
+    for (const Meter& meter : compiled.meters) {
+      steps_.push_back({.limit = &compiled,
+                        .mode = mode,
+                        .key = index,
+                        .counter = {KeyTable::fingerprint(compiled.identity, hash, meter), meter, limit.sync == Sync::leased},
+                        .shared = store_ != nullptr && limit.sync != Sync::local});
+    }
+  }
+}
+
+bool Decision::is_known_to_refuse(const Step& step, Instant now) {
+  if (!step.enforced()) return false;
+  if (step.objection != Verdict::pass) return true;
+  if (step.shared) return store_->known_refusal(step.counter, now.steady).has_value();
+  return !table_.peek(step.counter.fingerprint, step.counter.meter, now).allowed;
+}
+
+// Steps after a refusal are only looked at, for a true Retry-After. So are those before a refusal that is
+// known to come: a blocked client must not hold even for a moment the tokens of a limit that others share.
+bool Decision::should_charge(const Step& step) const {
+  return refusal_ == nullptr && (!doomed_ || step.counter.meter.count_denied);
+}
+
+std::optional<SharedQuestion> Decision::advance(Instant now) {
+  if (!std::exchange(started_, true) && steps_.size() > 1) {
+    doomed_ = std::ranges::any_of(steps_.begin() + 1, steps_.end(), [&](const Step& step) { return is_known_to_refuse(step, now); });
+  }
+  while (true) {
+    for (; next_ < steps_.size(); ++next_) {
+      if (!try_step(steps_[next_], now)) return question_for(steps_[next_]);
+    }
+    if (refusal_ != nullptr || !doomed_) break;
+    // The expected refusal lapsed meanwhile, so what was only looked at must be charged after all.
+    doomed_ = false;
+    next_ = 0;
+  }
+  settle(now);
+  return std::nullopt;
+}
+
+bool Decision::try_step(Step& step, Instant now) {
+  if (step.state == Step::State::charged || step.state == Step::State::skipped) return true;
+  if (refusal_ != nullptr && (!step.enforced() || step.objection != Verdict::pass || refusal_->objection != Verdict::limited)) {
+    step.state = Step::State::skipped;
+    step.objection = Verdict::pass;
+  } else if (step.objection != Verdict::pass && step.state == Step::State::pending) {
+    step.state = Step::State::skipped;
+    if (step.enforced()) refusal_ = &step;
+  } else if (!step.shared) {
+    count_here(step, now);
+  } else if (should_charge(step)) {
+    if (const auto outcome = store_->charge_in_hand(step.counter, now.steady)) {
+      record(step, *outcome, Step::State::charged);
+    } else if (store_->available()) {
+      return false;
+    } else {
+      handle_store_failure(step, now);
+    }
+  } else if (const auto known = store_->known_refusal(step.counter, now.steady)) {
+    record(step, *known, Step::State::peeked);
+  } else if (!store_->available()) {
+    handle_store_failure(step, now);
+  } else if (refusal_ != nullptr && refusal_->outcome.fresh) {
+    // Only beside a refusal fresh from the store, so that a flood of them costs no further calls.
+    return false;
+  }
+  return true;
+}
+
+void Decision::answer(std::optional<Outcome> outcome, Instant now) {
+  Step& step = steps_[next_++];
+  if (outcome) {
+    record(step, *outcome, should_charge(step) ? Step::State::charged : Step::State::peeked);
+  } else {
+    handle_store_failure(step, now);
+  }
+}
+
+SharedQuestion Decision::question_for(const Step& step) const {
+  return {step.counter, step.limit->limit->name + ":" + keys_[step.key].label(), should_charge(step)};
+}
+
+void Decision::count_here(Step& step, Instant now) {
+  if (should_charge(step)) {
+    record(step, table_.charge(step.counter.fingerprint, step.counter.meter, now), Step::State::charged);
+  } else {
+    record(step, table_.peek(step.counter.fingerprint, step.counter.meter, now), Step::State::peeked);
+  }
+}
+
+void Decision::handle_store_failure(Step& step, Instant now) {
+  const FailMode mode = route_->fail_mode.value_or(step.limit->limit->fail_mode);
+  if (mode == FailMode::local) {
+    step.shared = false;
+    count_here(step, now);
+    return;
+  }
+  step.state = Step::State::skipped;
+  if (mode == FailMode::open || !step.enforced()) {
+    failed_open_ = true;
+  } else if (refusal_ == nullptr) {
+    step.objection = Verdict::unavailable;
+    refusal_ = &step;
+  }
+}
+
+void Decision::record(Step& step, Outcome outcome, Step::State state) {
+  if (state == Step::State::peeked) ++outcome.count;
+  step.outcome = outcome;
+  step.state = state;
+  step.objection = outcome.allowed || refusal_ != nullptr ? Verdict::pass : Verdict::limited;
+  if (step.objection == Verdict::limited && step.enforced()) refusal_ = &step;
+}
+
+void Decision::settle(Instant now) {
+  if (refusal_ != nullptr) {
+    if (verdict_ == Verdict::pass) verdict_ = refusal_->objection;
+    increment(refusal_->limit->counters->limited);
+    for (Step& step : steps_) {
+      if (step.state != Step::State::charged || !step.outcome.allowed || step.counter.meter.count_denied) continue;
+      if (step.shared) {
+        store_->refund(question_for(step), step.outcome.receipt, now.steady);
+      } else {
+        table_.refund(step.counter.fingerprint, step.counter.meter, step.outcome.receipt);
+      }
+      step.state = Step::State::skipped;
+    }
+    return;
+  }
+  const CompiledLimit* counted = nullptr;
+  const CompiledLimit* detected = nullptr;
+  for (const Step& step : steps_) {
+    LimitCounters& counters = *step.limit->counters;
+    if (std::exchange(counted, step.limit) != step.limit) increment(counters.allowed);
+    if (step.objection != Verdict::pass && std::exchange(detected, step.limit) != step.limit) {
+      increment(step.mode == Mode::detect ? counters.detected : counters.shadowed);
+    }
+  }
+}
+
+void Decision::release() {
+  for (const Step& step : steps_) {
+    if (holds_place(step)) table_.refund(step.counter.fingerprint, step.counter.meter, 0);
+  }
+  steps_.clear();
+  refusal_ = nullptr;
+  route_ = nullptr;
+}
+
+const Step* Decision::tightest() const {
+  if (refusal_ != nullptr) return refusal_->objection == Verdict::limited ? refusal_ : nullptr;
+  const auto share_left = [](const Step& step) {
+    return static_cast<double>(step.outcome.remaining(step.counter.meter)) / static_cast<double>(step.counter.meter.capacity);
+  };
+  const Step* tightest = nullptr;
+  for (const Step& step : steps_) {
+    if (!step.enforced() || step.state != Step::State::charged || holds_place(step)) continue;
+    if (tightest == nullptr || share_left(step) < share_left(*tightest)) tightest = &step;
+  }
+  return tightest;
+}
+
+Nanos Decision::retry_after() const {
+  Nanos longest = 0;
+  for (const Step& step : steps_) {
+    if (step.enforced() && step.state != Step::State::skipped) longest = std::max(longest, step.outcome.retry_after);
+  }
+  return longest;
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,166 @@
+#include "limiter/key_table.hpp"
+
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include <algorithm>
+#include <tuple>
+
+#include "base/crypto.hpp"
+
+namespace rlbpf {
+namespace {
+
+// Spare places keep a table that holds `most_keys` from evicting: 56 bytes a key in all.
+constexpr double kPlacesPerKey = 1.75;
+
+std::uint64_t mix(std::uint64_t value) {
+  value = (value ^ (value >> 32)) * 0xd6e8feb86659fd93ULL;
+  value = (value ^ (value >> 32)) * 0xd6e8feb86659fd93ULL;
+  return value ^ (value >> 32);
+}
+
+}  // namespace
+
+KeyTable::KeyTable(std::size_t most_keys)
+    : most_sets_(std::max<std::size_t>(2, static_cast<std::size_t>(static_cast<double>(most_keys) * kPlacesPerKey) / (kWays * kShards))) {
+  static_assert(sizeof(Set) == 32 * kWays);
+  fill_random(std::as_writable_bytes(std::span(secret_)));
+}
+
+KeyTable::~KeyTable() {
+  for (Shard& shard : shards_) {
+    for (Set& set : shard.sets) std::ranges::for_each(set.usages, forget);
+  }
+}
+
+std::uint64_t KeyTable::hash(std::string_view text) const {
+  return XXH3_64bits_withSecret(text.data(), text.size(), secret_.data(), secret_.size());
+}
+
+Fingerprint KeyTable::fingerprint(std::uint64_t limit, std::uint64_t key, const Meter& meter) {
+  return mix(mix(limit + meter.identity) ^ key) | 1;
+}
+
+void KeyTable::Place::clear() const {
+  *key = 0;
+  forget(*usage);
+}
+
+KeyTable::Set& KeyTable::set_of(Shard& shard, Fingerprint key, int choice) {
+  const auto bits = static_cast<std::uint32_t>(choice == 0 ? key >> 32 : key);
+  return shard.sets[(std::uint64_t{bits} * shard.sets.size()) >> 32];
+}
+
+KeyTable::Place KeyTable::find(Shard& shard, Fingerprint key) {
+  for (int choice = 0; choice < 2; ++choice) {
+    Set& set = set_of(shard, key, choice);
+    // The usages lie in other cache lines; ask for them while the keys are still on their way.
+    for (const std::size_t way : {0, 3, 6}) __builtin_prefetch(&set.usages[way]);
+    for (std::size_t way = 0; way < kWays; ++way) {
+      if (set.keys[way] == key) return {&set.keys[way], &set.usages[way]};
+    }
+  }
+  return {};
+}
+
+KeyTable::Place KeyTable::choose_place(Shard& shard, Fingerprint key, Nanos now) {
+  const auto worth = [now](const Usage& usage) {
+    return usage.expires <= now ? std::tuple(-1, Nanos{0}) : std::tuple(int{usage.standing}, usage.expires);
+  };
+  std::array<Place, 2> cheapest;
+  std::array<std::size_t, 2> live{};
+  for (int choice = 0; choice < 2; ++choice) {
+    Set& set = set_of(shard, key, choice);
+    const auto way = std::ranges::min_element(set.usages, {}, worth) - set.usages.begin();
+    cheapest[choice] = {&set.keys[way], &set.usages[way]};
+    live[choice] = std::ranges::count_if(set.usages, [now](const Usage& usage) { return usage.expires > now; });
+    // Most keys should sit in their first set, where a lookup ends soonest.
+    if (choice == 0 && live[0] < kWays - 3) return cheapest[0];
+  }
+  if (live[0] != live[1]) return cheapest[live[1] < live[0] ? 1 : 0];
+  return cheapest[worth(*cheapest[1].usage) < worth(*cheapest[0].usage) ? 1 : 0];
+}
+
+void KeyTable::evict(Place place, Nanos now) {
+  if (place.usage->expires > now) evictions_.fetch_add(1, std::memory_order_relaxed);
+  place.clear();
+}
+
+KeyTable::Place KeyTable::insert(Shard& shard, Fingerprint key, Nanos now) {
+  Place place = choose_place(shard, key, now);
+  while (place.usage->expires > now && shard.sets.size() < most_sets_) {
+    grow(shard, now);
+    place = choose_place(shard, key, now);
+  }
+  evict(place, now);
+  *place.key = key;
+  return place;
+}
+
+void KeyTable::grow(Shard& shard, Nanos now) {
+  // Sizes are the bound halved again and again, so that the last step doubles too.
+  std::size_t larger = most_sets_;
+  while (larger / 2 > shard.sets.size()) larger /= 2;
+  const std::vector<Set> old = std::exchange(shard.sets, std::vector<Set>(larger));
+  for (Set set : old) {
+    for (std::size_t way = 0; way < kWays; ++way) {
+      if (set.usages[way].expires > now) {
+        *insert(shard, set.keys[way], now).usage = set.usages[way];
+      } else {
+        forget(set.usages[way]);
+      }
+    }
+  }
+}
+
+Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  Place place = find(shard, key);
+  if (place.key == nullptr) place = insert(shard, key, now.steady);
+  return rlbpf::charge(*place.usage, meter, now);
+}
+
+Outcome KeyTable::peek(Fingerprint key, const Meter& meter, Instant now) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  if (const Place place = find(shard, key); place.key != nullptr) return rlbpf::peek(*place.usage, meter, now);
+  Usage unused{};
+  const Outcome outcome = rlbpf::peek(unused, meter, now);
+  forget(unused);
+  return outcome;
+}
+
+void KeyTable::refund(Fingerprint key, const Meter& meter, std::int64_t receipt) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  if (const Place place = find(shard, key); place.key != nullptr) rlbpf::refund(*place.usage, meter, receipt);
+}
+
+void KeyTable::erase(Fingerprint key) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  if (const Place place = find(shard, key); place.key != nullptr) place.clear();
+}
+
+void KeyTable::sweep(Nanos now) {
+  Shard& shard = shards_[next_sweep_++ % kShards];
+  const std::lock_guard lock(shard.mutex);
+  for (Set& set : shard.sets) {
+    for (std::size_t way = 0; way < kWays; ++way) {
+      if (set.keys[way] != 0 && set.usages[way].expires <= now) Place{&set.keys[way], &set.usages[way]}.clear();
+    }
+  }
+}
+
+std::size_t KeyTable::bytes() const {
+  std::size_t total = sizeof *this;
+  for (const Shard& shard : shards_) {
+    const std::lock_guard lock(shard.mutex);
+    total += shard.sets.capacity() * sizeof(Set);
+  }
+  return total;
+}
+
+}  // namespace rlbpf

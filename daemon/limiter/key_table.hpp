@@ -1,0 +1,78 @@
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <mutex>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "limiter/algorithms.hpp"
+
+namespace rlbpf {
+
+// Stands for one key of one meter. It comes from a secret hash, so nobody can aim keys at another's place.
+using Fingerprint = std::uint64_t;
+
+// The usage of every key, for all threads. It grows up to a bound, and from then on forgets the keys
+// that have used least, so that made-up keys push out one another and not the keys that are limited.
+class KeyTable {
+ public:
+  explicit KeyTable(std::size_t most_keys);
+  KeyTable(const KeyTable&) = delete;
+  KeyTable& operator=(const KeyTable&) = delete;
+  ~KeyTable();
+
+  std::uint64_t hash(std::string_view text) const;
+  // `limit` is the hash of the limit's identity, and `key` that of the key.
+  static Fingerprint fingerprint(std::uint64_t limit, std::uint64_t key, const Meter& meter);
+
+  Outcome charge(Fingerprint key, const Meter& meter, Instant now);
+  Outcome peek(Fingerprint key, const Meter& meter, Instant now);
+  void refund(Fingerprint key, const Meter& meter, std::int64_t receipt);
+  void erase(Fingerprint key);
+  // Frees the expired keys of one shard, another at each call. Call it from one thread.
+  void sweep(Nanos now);
+
+  // Keys that were forgotten before they expired.
+  std::uint64_t evictions() const { return evictions_.load(std::memory_order_relaxed); }
+  std::size_t bytes() const;
+
+ private:
+  static constexpr std::size_t kWays = 8;
+  static constexpr std::size_t kShards = 64;
+
+  struct alignas(64) Set {
+    std::array<Fingerprint, kWays> keys{};  // 0 is a free place
+    std::array<Usage, kWays> usages{};
+  };
+  struct alignas(64) Shard {
+    mutable std::mutex mutex;
+    std::vector<Set> sets{1};
+  };
+  struct Place {
+    Fingerprint* key = nullptr;
+    Usage* usage = nullptr;
+
+    void clear() const;
+  };
+
+  Shard& shard_of(Fingerprint key) { return shards_[(key >> 1) % kShards]; }
+  // A key lives in one of two sets.
+  static Set& set_of(Shard& shard, Fingerprint key, int choice);
+  static Place find(Shard& shard, Fingerprint key);
+  // A free or expired place, or else the one whose key has the lowest standing.
+  static Place choose_place(Shard& shard, Fingerprint key, Nanos now);
+  Place insert(Shard& shard, Fingerprint key, Nanos now);
+  void grow(Shard& shard, Nanos now);
+  void evict(Place place, Nanos now);
+
+  std::array<unsigned char, 192> secret_{};
+  std::size_t most_sets_;  // in a shard
+  std::size_t next_sweep_ = 0;
+  std::atomic<std::uint64_t> evictions_{0};
+  std::array<Shard, kShards> shards_;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "limiter/request.hpp"
+#include "policy/policy.hpp"
+
+namespace rlbpf {
+
+// Whom a limit counts.
+struct Key {
+  std::string text;  // the values of the key's parts, joined by commas
+  bool secret = false;
+
+  // What may be shown and stored: the text, or a digest of a secret.
+  std::string label() const;
+  bool operator==(const Key&) const = default;
+};
+
+using Claims = std::vector<std::pair<std::string, std::string>>;
+
+struct KeySource {
+  const Request& request;
+  Prefix client;
+  const Claims& claims;
+};
+
+enum class KeySearch { found, missing, too_many };
+
+// Appends the request's keys to `out`. A repeated header, cookie or parameter gives a key for each different
+// value, as backends disagree on which one counts.
+KeySearch find_keys(std::span<const KeyPart> parts, const KeySource& source, std::vector<Key>& out);
+
+}  // namespace rlbpf

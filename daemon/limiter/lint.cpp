@@ -1,0 +1,117 @@
+#include "limiter/lint.hpp"
+
+#include <re2/re2.h>
+
+#include <algorithm>
+
+#include "limiter/router.hpp"
+
+namespace rlbpf {
+namespace {
+
+using PathKind = RouteMatch::PathKind;
+
+// For lists in which empty means everything: whether each item of `inner` lies within one of `outer`.
+template <typename Item, typename Covers = std::equal_to<>>
+bool list_covers(const std::vector<Item>& outer, const std::vector<Item>& inner, Covers covers = {}) {
+  return outer.empty() || (!inner.empty() && std::ranges::all_of(inner, [&](const Item& item) {
+           return std::ranges::any_of(outer, [&](const Item& wider) { return covers(wider, item); });
+         }));
+}
+
+bool paths_cover(const RouteMatch& outer, const RouteMatch& inner) {
+  if (outer.path_kind == PathKind::regex) {
+    return inner.path_kind == PathKind::regex && inner.path_regex->pattern() == outer.path_regex->pattern();
+  }
+  if (outer.path_kind == PathKind::prefix && std::ranges::count(outer.paths, "/") > 0) return true;
+  return list_covers(outer.paths, inner.paths, [&](const std::string& wider, const std::string& path) {
+    if (outer.path_kind == PathKind::prefix) return path.starts_with(wider);
+    if (inner.path_kind == PathKind::prefix) return false;
+    return outer.path_kind == PathKind::pattern ? path_matches(wider, path) : wider == path;
+  });
+}
+
+bool route_covers(const RouteMatch& outer, const RouteMatch& inner) {
+  return outer.headers.empty() && list_covers(outer.methods, inner.methods) &&
+         list_covers(outer.content_types, inner.content_types) && paths_cover(outer, inner) &&
+         (std::ranges::count(outer.hosts, "*") > 0 || list_covers(outer.hosts, inner.hosts, host_matches));
+}
+
+bool rule_covers(const PacketRule& outer, const PacketRule& inner) {
+  const auto range_covers = [](PortRange a, PortRange b) { return a.first <= b.first && b.last <= a.last; };
+  const auto prefix_covers = [](const Prefix& a, const Prefix& b) { return a.length <= b.length && a.contains(b.first); };
+  constexpr std::size_t kMostCompared = 1'000'000;
+  return (!outer.syn || outer.syn == inner.syn) && list_covers(outer.protocols, inner.protocols) &&
+         list_covers(outer.ports, inner.ports, range_covers) && outer.sources.size() * inner.sources.size() <= kMostCompared &&
+         list_covers(outer.sources, inner.sources, prefix_covers);
+}
+
+void lint_routes(const Policy& policy, Diagnostics& diagnostics) {
+  const Router router(policy.routes);
+  for (std::size_t index = 0; index < policy.routes.size(); ++index) {
+    const Route& route = policy.routes[index];
+    if (route.implied) continue;
+    const RouteMatch& match = route.match;
+    std::size_t cover = index;
+    constexpr int kMostTried = 200;
+    int tried = 0;
+    router.for_candidates(match.hosts.empty() ? std::string_view() : match.hosts.front(),
+                          match.paths.empty() ? std::string_view("/") : match.paths.front(), [&](std::uint32_t earlier) {
+                            if (earlier < cover && route_covers(policy.routes[earlier].match, match)) cover = earlier;
+                            return earlier < cover && ++tried < kMostTried;
+                          });
+    if (cover == index) continue;
+    diagnostics.warning(route.origin.position(), route.origin.field,
+                        fmt::format("unreachable: the route at {} comes first and matches all that this one does",
+                                    policy.routes[cover].origin.to_string()));
+  }
+}
+
+void lint_packet_rules(const Policy& policy, Diagnostics& diagnostics) {
+  for (auto rule = policy.packets.begin(); rule != policy.packets.end(); ++rule) {
+    const auto cover = std::find_if(policy.packets.begin(), rule, [&](const PacketRule& earlier) { return rule_covers(earlier, *rule); });
+    if (cover == rule) continue;
+    diagnostics.warning(rule->origin.position(), rule->origin.field,
+                        fmt::format("unreachable: the rule '{}' comes first and matches all that this one does", cover->name));
+  }
+}
+
+void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
+  std::vector<bool> used(policy.limits.size());
+  for (const Route& route : policy.routes) {
+    for (const std::size_t index : route.limits) used[index] = true;
+  }
+  for (std::size_t index = 0; index < policy.limits.size(); ++index) {
+    const Limit& limit = policy.limits[index];
+    const auto warn = [&](std::string message) { diagnostics.warning(limit.origin.position(), limit.origin.field, std::move(message)); };
+    const auto forgeable = std::ranges::find_if(limit.key, [](const KeyPart& part) { return part.is_secret() && part.kind != KeyPart::Kind::claim; });
+    const bool made_up_keys_count = !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
+    if (!used[index]) {
+      warn("no route names this limit, so it limits nothing");
+    } else if (forgeable != limit.key.end() && made_up_keys_count) {
+      warn(fmt::format("the key {} is forgeable: each made-up value gets a fresh budget; put an ip limit beside it, "
+                       "or use keys_file with 'unknown_keys: reject'", forgeable->to_string()));
+    }
+  }
+}
+
+void lint_client_ip(const ClientIpRule& rule, Diagnostics& diagnostics) {
+  const auto warn = [&](std::string message) { diagnostics.warning(rule.origin.position(), rule.origin.field, std::move(message)); };
+  if (rule.leftmost && !rule.trusted_proxies.empty()) {
+    warn("'pick: leftmost' makes the address forgeable, unless the outermost proxy replaces the client's own header");
+  } else if (std::ranges::count(rule.trusted_proxies, 0, &Prefix::length) > 0 ||
+             (rule.trusted_proxies.empty() && rule.trusted_hops.value_or(0) > 0)) {
+    warn("every peer is trusted, so the address is forgeable by whoever connects directly; list trusted_proxies");
+  }
+}
+
+}  // namespace
+
+void lint_policy(const Policy& policy, Diagnostics& diagnostics) {
+  lint_client_ip(policy.client_ip, diagnostics);
+  lint_packet_rules(policy, diagnostics);
+  lint_limits(policy, diagnostics);
+  lint_routes(policy, diagnostics);
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <span>
+
+#include "base/clock.hpp"
+#include "policy/policy.hpp"
+
+namespace rlbpf {
+
+// One window of one limit, in the terms that the algorithms work with.
+struct Meter {
+  Algorithm algorithm = Algorithm::token_bucket;
+  bool count_denied = false;
+  std::int64_t capacity = 1;
+  Nanos period = kSecond;
+  Nanos interval = kSecond;  // a bucket gains a token in this time
+  Nanos applied_at = 0;      // on the steady clock: a changed rate counts from here
+  Nanos identity = 0;        // tells a limit's windows apart
+
+  static Meter of(const Limit& limit, std::span<const Window> windows, std::size_t index, Nanos applied_at) {
+    const Window& window = windows[index];
+    const double interval = std::ceil(static_cast<double>(window.rate.period) / window.rate.count);
+    // The shortest window keeps its counters even when an apply changes its period, as from 60/m to 2/s.
+    const bool by_period = index > 0 || limit.algorithm == Algorithm::fixed_window;
+    return {limit.algorithm,    limit.count_denied,           static_cast<std::int64_t>(window.capacity),
+            window.rate.period, static_cast<Nanos>(interval), applied_at,
+            by_period ? window.rate.period : 0};
+  }
+};
+
+// What a meter answered.
+struct Outcome {
+  bool allowed = true;
+  std::int64_t count = 0;    // how much of the capacity is asked for, this request included
+  Nanos reset_after = 0;     // until a bucket is full or a window frees its next place
+  Nanos retry_after = 0;     // until the next request would pass
+  std::int64_t receipt = 0;  // names this charge in a refund
+  bool fresh = false;        // the shared store was asked for it
+
+  std::int64_t remaining(const Meter& meter) const { return count < meter.capacity ? meter.capacity - count : 0; }
+};
+
+}  // namespace rlbpf

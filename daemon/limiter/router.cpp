@@ -1,0 +1,143 @@
+#include "limiter/router.hpp"
+
+#include <re2/re2.h>
+
+#include <algorithm>
+
+#include "base/text.hpp"
+#include "policy/normalise.hpp"
+
+namespace rlbpf {
+namespace {
+
+using PathKind = RouteMatch::PathKind;
+
+bool regex_matches(const RE2& regex, std::string_view text) {
+  return RE2::PartialMatch(re2::StringPiece(text.data(), text.size()), regex);
+}
+
+bool value_passes(const HeaderTest& test, std::string_view value) {
+  switch (test.kind) {
+    case HeaderTest::Kind::exact: return value == test.value;
+    case HeaderTest::Kind::contains: return value.contains(test.value);
+    case HeaderTest::Kind::regex: return regex_matches(*test.regex, value);
+    default: return true;
+  }
+}
+
+// Any line of a repeated header counts, so that adding one cannot dodge a route.
+template <typename Test>
+bool any_line(const Request& request, std::string_view name, Test test) {
+  return std::ranges::any_of(request.headers, [&](const Header& header) {
+    return equals_ignoring_case(header.name, name) && test(header.value);
+  });
+}
+
+bool type_matches(std::string_view pattern, std::string_view type) {
+  if (pattern.ends_with("/*")) return pattern == "*/*" || starts_with_ignoring_case(type, pattern.substr(0, pattern.size() - 1));
+  return equals_ignoring_case(pattern, type);
+}
+
+bool route_path_matches(const RouteMatch& match, std::string_view path) {
+  if (match.path_kind == PathKind::any) return true;
+  if (match.path_kind == PathKind::regex) return regex_matches(*match.path_regex, path);
+  return std::ranges::any_of(match.paths, [&](std::string_view wanted) {
+    if (match.path_kind == PathKind::prefix) return path.starts_with(wanted);
+    return match.path_kind == PathKind::literal ? path == wanted : path_matches(wanted, path);
+  });
+}
+
+}  // namespace
+
+bool host_matches(std::string_view pattern, std::string_view host) {
+  if (!pattern.starts_with('*')) return pattern == host;
+  return pattern == "*" || (host.size() >= pattern.size() && host.ends_with(pattern.substr(1)));
+}
+
+bool path_matches(std::string_view pattern, std::string_view path) {
+  if (pattern.ends_with('/') != path.ends_with('/')) return false;
+  while (!pattern.empty() && !path.empty()) {
+    const std::string_view wanted = take_until(pattern, '/');
+    const std::string_view segment = take_until(path, '/');
+    if (!wanted.starts_with(':') && wanted != segment) return false;
+  }
+  return pattern.empty() && path.empty();
+}
+
+bool request_matches(const RouteMatch& match, const Request& request) {
+  const auto is_method = [&](const std::string& method) { return equals_ignoring_case(method, request.method); };
+  const auto is_listed_type = [&](std::string_view value) {
+    return std::ranges::any_of(match.content_types, [&](const std::string& type) { return type_matches(type, media_type(value)); });
+  };
+  const auto passes = [&](const HeaderTest& test) {
+    const bool found = any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
+    return found != (test.kind == HeaderTest::Kind::absent);
+  };
+  return (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
+         (match.content_types.empty() || any_line(request, "Content-Type", is_listed_type)) &&
+         std::ranges::all_of(match.headers, passes) && route_path_matches(match, request.path);
+}
+
+Router::Router(std::span<const Route> routes) : routes_(routes) {
+  const std::vector<std::string> any_host{"*"};
+  for (std::uint32_t index = 0; index < routes.size(); ++index) {
+    const RouteMatch& match = routes[index].match;
+    for (const std::string& host : match.hosts.empty() ? any_host : match.hosts) {
+      const std::uint32_t root = root_for(host);
+      if (match.paths.empty()) insert(root, {}, index);
+      for (const std::string_view path : match.paths) {
+        insert(root, match.path_kind == PathKind::pattern ? path.substr(0, path.find("/:")) : path, index);
+      }
+    }
+  }
+}
+
+std::uint32_t Router::add_branch(std::string_view label) {
+  branches_.push_back({.label = std::string(label)});
+  return branches_.size() - 1;
+}
+
+std::uint32_t Router::root_for(const std::string& host_pattern) {
+  if (host_pattern == "*") return kAnyHost;
+  std::uint32_t& root = host_pattern.starts_with('*') ? by_suffix_[host_pattern.substr(1)] : by_host_[host_pattern];
+  if (root == kAnyHost) root = add_branch({});
+  return root;
+}
+
+void Router::insert(std::uint32_t root, std::string_view start, std::uint32_t route) {
+  std::uint32_t at = root;
+  if (branches_[at].routes.empty() && branches_[at].children.empty()) branches_[at].label = start;
+  while (true) {
+    const std::string label = branches_[at].label;
+    const std::size_t shared = std::ranges::mismatch(label, start).in1 - label.begin();
+    if (shared < label.size()) {
+      const std::uint32_t tail = add_branch({});
+      std::swap(branches_[tail], branches_[at]);
+      branches_[tail].label = label.substr(shared);
+      branches_[at] = {label.substr(0, shared), label.substr(shared, 1), {tail}, {}};
+    }
+    start.remove_prefix(shared);
+    if (start.empty()) break;
+    const std::size_t child = branches_[at].child_initials.find(start.front());
+    if (child != std::string::npos) {
+      at = branches_[at].children[child];
+      continue;
+    }
+    const std::uint32_t leaf = add_branch(start);
+    branches_[at].child_initials += start.front();
+    branches_[at].children.push_back(leaf);
+    at = leaf;
+  }
+  branches_[at].routes.push_back(route);
+}
+
+const Route* Router::find(const Request& request) const {
+  std::size_t first = routes_.size();
+  for_candidates(request.host, request.path, [&](std::uint32_t route) {
+    if (route < first && request_matches(routes_[route].match, request)) first = route;
+    return route < first;
+  });
+  return first < routes_.size() ? &routes_[first] : nullptr;
+}
+
+}  // namespace rlbpf
