@@ -1,0 +1,94 @@
+// Token buckets: tokens in this CPU's hand first, then the ledger.
+#pragma once
+
+#include "ledger.h"
+#include "match.h"
+
+typedef const volatile struct rlbpf_rule rule_t;
+
+// A loan is at most this fraction of what the CPU has passed for the source in this tick.
+enum { LOAN_DIVISOR = 16 };
+
+RLBPF_INLINE __u64 ledger_now(meter_t* meter) { return clock_ns(meter->precise) << RLBPF_TIME_SHIFT; }
+
+RLBPF_INLINE __u64 new_tag(__u64 hash, meter_t* meter) { return (hash & RLBPF_TAG_IDENTITY) | meter->terms; }
+
+RLBPF_INLINE __s64 admit_new_source(meter_t* meter) {
+  const __u64 hash = rlbpf_mix(meter->salt);
+  struct rlbpf_set* set = element(&ledger, hash % RLBPF_RESERVED_SETS);
+  if (!set) return 1;
+  const __u64 now = ledger_now(meter);
+  __u64 tag = 0;
+  struct rlbpf_entry* entry = scan_set(set, hash, &tag);
+  if (is_entry_of(tag, hash)) {
+    revisit_entry(entry, tag, meter);
+  } else {
+    claim_entry(entry, tag, new_tag(hash, meter), now, 0);
+  }
+  return draw_from(entry, meter, now, 1, 0);
+}
+
+// Draws on one of a rule's two buckets. Global, so that it is verified once.
+__noinline __s64 draw(__u64 source_hash, __u32 rule_index, int in_bytes, __u32 needed, __u32 recent) {
+  if (rule_index >= RLBPF_RULE_DENY) return needed;
+  rule_t* rule = &config.rules[rule_index];
+  meter_t* meter = in_bytes ? &rule->bytes : &rule->packets;
+  const __u64 hash = rlbpf_bucket_hash(source_hash, meter->salt);
+  struct rlbpf_set* set = element(&ledger, rlbpf_source_set(hash, config.source_sets));
+  if (!set) return needed;
+  const __u64 now = ledger_now(meter);
+  __u64 tag = 0;
+  struct rlbpf_entry* entry = scan_set(set, hash, &tag);
+  if (is_entry_of(tag, hash)) {
+    revisit_entry(entry, tag, meter);
+  } else {
+    const bool is_first_bucket = !in_bytes || !rule->packets.price;
+    if (rule->new_sources.price && is_first_bucket) {
+      const __s64 admitted = admit_new_source(&rule->new_sources);
+      if (admitted <= 0) return admitted;
+    }
+    if (claim_entry(entry, tag, new_tag(hash, meter), now, cost_of(meter, needed))) return needed;
+    if (!is_entry_of(READ_ONCE(entry->tag), hash)) return needed;
+  }
+  const __u32 spare = recent / LOAN_DIVISOR;
+  return draw_from(entry, meter, now, needed, spare < meter->most_loan ? spare : meter->most_loan);
+}
+
+RLBPF_INLINE __u64 client_hash(const struct packet* packet, __u32 rule_index) {
+  __u64 high = packet->source.high;
+  __u64 low = packet->source.low;
+  // All of a link's neighbours share a prefix, so control messages count by the whole address.
+  if (likely(rule_index < RLBPF_MOST_USER_RULES)) {
+    high &= config.v6_mask_high;
+    low &= packet->is_v6 ? config.v6_mask_low : config.v4_mask;
+  }
+  return rlbpf_source_hash(config.seeds[0], config.seeds[1], high, low);
+}
+
+// Whether the packet is within its rule's buckets, which it then pays.
+RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule_index) {
+  rule_t* rule = &config.rules[rule_index];
+  const __u32 packets = rule->packets.price ? packet->count : 0;
+  const __u32 bytes = rule->bytes.price ? packet->bytes : 0;
+  if (hand->packets < packets || hand->bytes < bytes) {
+    const __u64 hash = client_hash(packet, rule_index);
+    __s64 drawn = 1;
+    if (hand->packets < packets) {
+      drawn = draw(hash, rule_index, false, packets - hand->packets, hand->tick_packets);
+      if (drawn > 0) hand->packets += drawn;
+    }
+    if (drawn > 0 && hand->bytes < bytes) {
+      drawn = draw(hash, rule_index, true, bytes - hand->bytes, hand->tick_bytes);
+      if (drawn > 0) hand->bytes += drawn;
+    }
+    if (drawn <= 0) {
+      hand->refusing = drawn == DRAW_REFUSED_THIS_TICK;
+      return false;
+    }
+  }
+  hand->packets -= packets;
+  hand->bytes -= bytes;
+  hand->tick_packets += packets;
+  hand->tick_bytes += bytes;
+  return true;
+}

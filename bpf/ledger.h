@@ -1,0 +1,108 @@
+// The ledger that all CPUs draw on: for each source and bucket one timestamp, moved by compare-and-swap.
+#pragma once
+
+#include "maps.h"
+
+// How much more recent than a source seen once a source that came back counts, when one must be evicted.
+#define RETURN_GRACE ((300ULL * 1000 * 1000 * 1000) << RLBPF_TIME_SHIFT)
+
+enum { MOST_SWAP_TRIES = 4 };
+
+typedef const volatile struct rlbpf_meter meter_t;
+
+RLBPF_INLINE __u64 cost_of(meter_t* meter, __u64 tokens) { return rlbpf_cost(tokens, meter->price, meter->price_shift); }
+
+RLBPF_INLINE __u64 claim_to_stay(__u64 tag, __u64 full_at) {
+  return full_at + (tag & RLBPF_TAG_RETURNED) * (RETURN_GRACE / RLBPF_TAG_RETURNED);
+}
+
+// The entry of `hash`, or else the one that owes least. `tag` is what that entry held.
+RLBPF_INLINE struct rlbpf_entry* scan_set(struct rlbpf_set* set, __u64 hash, __u64* tag) {
+  // Arithmetic picks the weakest, as a flood of new sources would mispredict every branch.
+  __u64 weakest = ~0ULL >> 1;
+#pragma unroll
+  for (__u64 way = 0; way < RLBPF_WAYS; ++way) {
+    // The time first: a CPU that claims an entry writes the tag first, so this one cannot miss both.
+    const __u64 full_at = READ_ONCE(set->ways[way].full_at);
+    *tag = READ_ONCE(set->ways[way].tag);
+    if (((*tag ^ hash) & RLBPF_TAG_IDENTITY) == 0) return &set->ways[way];
+    const __u64 excess = ((claim_to_stay(*tag, full_at) >> 3) << 2 | way) - weakest;
+    __u64 is_less = (__s64)excess >> 63;
+    KEEP_IN_REGISTER(is_less);
+    weakest += excess & is_less;
+  }
+  struct rlbpf_entry* entry = &set->ways[weakest % RLBPF_WAYS];
+  *tag = READ_ONCE(entry->tag);
+  return entry;
+}
+
+RLBPF_INLINE bool is_entry_of(__u64 tag, __u64 hash) { return ((tag ^ hash) & RLBPF_TAG_IDENTITY) == 0; }
+
+// Takes over an entry and sets its debt. False if another CPU changed the entry first.
+RLBPF_INLINE bool claim_entry(struct rlbpf_entry* entry, __u64 old_tag, __u64 new_tag, __u64 now, __u64 debt) {
+  const __u64 old_full_at = READ_ONCE(entry->full_at);
+  if (__sync_val_compare_and_swap(&entry->tag, old_tag, new_tag) != old_tag) return false;
+  // Should another CPU charge the entry in between, this packet goes unpaid, once.
+  *(volatile __u64*)&entry->full_at = now + debt;
+  if (claim_to_stay(old_tag, old_full_at) > now && old_tag) {
+    struct rlbpf_counters* totals = element(&counters, 0);
+    if (totals) ++totals->evictions;
+  }
+  return true;
+}
+
+// An apply has changed the rate or the burst: what was owed then stays the same number of tokens.
+__noinline __u64 repriced_debt(__u64 debt, __u32 old_terms, __u32 new_terms, __u64 depth) {
+  const __s32 shift = (__s32)(new_terms >> 10 & 63) - (__s32)(old_terms >> 10 & 63);
+  debt = debt / (1024 | (old_terms & 1023)) * (1024 | (new_terms & 1023));
+  if (shift >= 0 && debt > depth >> shift) return depth;
+  debt = shift >= 0 ? debt << shift : debt >> -shift;
+  return debt < depth ? debt : depth;
+}
+
+RLBPF_INLINE void revisit_entry(struct rlbpf_entry* entry, __u64 tag, meter_t* meter) {
+  const __u64 wanted = (tag & RLBPF_TAG_IDENTITY) | RLBPF_TAG_RETURNED | meter->terms;
+  if (likely(tag == wanted) || __sync_val_compare_and_swap(&entry->tag, tag, wanted) != tag) return;
+  const __u64 full_at = READ_ONCE(entry->full_at);
+  if ((tag & RLBPF_TAG_TERMS) == meter->terms || full_at <= config.applied_at) return;
+  entry->full_at = config.applied_at + repriced_debt(full_at - config.applied_at, tag, meter->terms, meter->depth);
+}
+
+// What a draw on the ledger gave: a number of tokens, or one of these.
+enum {
+  DRAW_REFUSED = 0,
+  DRAW_REFUSED_THIS_TICK = -1,  // asking again before the next tick could gain the source nothing
+};
+
+// Takes `needed` tokens, and `spare` more while the bucket stays three quarters full: tokens stranded on
+// a CPU then never cost a packet to a source within half its burst.
+RLBPF_INLINE __s64 draw_from(struct rlbpf_entry* entry, meter_t* meter, __u64 now, __u32 needed, __u32 spare) {
+  const __u64 cost = cost_of(meter, needed);
+  const __u64 depth = meter->depth;
+  // A bucket that filled a moment ago keeps the part of a token earned since, or a burst of 1 would lose it.
+  const __u64 carry = cost < 2 * config.tick ? cost : 2 * config.tick;
+  __u64 full_at = READ_ONCE(entry->full_at);
+#pragma nounroll
+  for (int tries = 0; tries < MOST_SWAP_TRIES; ++tries) {
+    // Another CPU's clock may be ahead of this one's, so times are compared and never subtracted blindly.
+    const __u64 start = full_at + carry > now ? full_at : now;
+    // A merged packet larger than the burst passes on debt, once the bucket is full.
+    const __u64 due = start + (cost < depth ? cost : depth);
+    if (due > now + depth) {
+      const __u64 margin = 4 * config.tick;
+      return due > now + depth + margin || cost + margin <= depth ? DRAW_REFUSED_THIS_TICK : DRAW_REFUSED;
+    }
+    __u64 tokens = needed;
+    __u64 next = start + cost;
+    if (spare && start + cost_of(meter, tokens + spare) <= now + depth / 4) {
+      tokens += spare;
+      next = start + cost_of(meter, tokens);
+    }
+    const __u64 seen = __sync_val_compare_and_swap(&entry->full_at, full_at, next);
+    if (likely(seen == full_at)) return (__s64)tokens;
+    full_at = seen;
+  }
+  // Under heavy contention an addition cannot fail, and any overdraft is repaid as debt.
+  __sync_fetch_and_add(&entry->full_at, cost);
+  return needed;
+}

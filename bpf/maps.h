@@ -1,0 +1,51 @@
+// Only the ledger is pinned. Every other map belongs to one loaded program and so to one policy,
+// which is why replacing the program switches rules and lists in one step.
+#pragma once
+
+#include "prelude.h"
+
+// What one CPU remembers of one source and kind of packet, so that most packets need nothing shared.
+struct hand {
+  struct rlbpf_address source;
+  __u64 candidates;
+  __u32 kind;
+  __u32 rule;
+  __u32 tick;
+  __u32 refusing;     // until the tick changes
+  __u32 packets;      // tokens in hand
+  __u32 bytes;
+  __u32 tick_packets;  // passed during this tick
+  __u32 tick_bytes;
+  __u32 padding[2];
+};
+RLBPF_ASSERT_SIZE(hand, 64);
+
+// The rules that a datagram's first fragment could match. CPUs write it without a lock: `check` is the
+// datagram's hash xor `candidates`, so a torn note reads as no note.
+struct fragment_note {
+  __u64 check;
+  __u64 candidates;
+};
+
+const volatile struct rlbpf_config config SEC(".rodata");
+
+#define ARRAY_MAP(name, map_type, value_type, entries, flags) \
+  struct {                                                    \
+    __uint(type, map_type);                                   \
+    __type(key, __u32);                                       \
+    __type(value, value_type);                                \
+    __uint(max_entries, entries);                             \
+    __uint(map_flags, flags);                                 \
+  } name SEC(".maps")  // NOLINT(bugprone-macro-parentheses)
+
+// The daemon sizes those with one entry.
+ARRAY_MAP(ledger, BPF_MAP_TYPE_ARRAY, struct rlbpf_set, 1, BPF_F_MMAPABLE);
+ARRAY_MAP(spans, BPF_MAP_TYPE_ARRAY, struct rlbpf_span, 1, BPF_F_MMAPABLE);
+ARRAY_MAP(v4_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v4_range, 1, BPF_F_MMAPABLE);
+ARRAY_MAP(v6_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v6_range, 1, BPF_F_MMAPABLE);
+ARRAY_MAP(standings, BPF_MAP_TYPE_ARRAY, struct rlbpf_standing, 1, BPF_F_MMAPABLE);
+ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGMENT_BITS, 0);
+ARRAY_MAP(hands, BPF_MAP_TYPE_PERCPU_ARRAY, struct hand, 1 << RLBPF_HAND_BITS, 0);
+ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
+
+RLBPF_INLINE void* element(void* array, __u32 index) { return bpf_map_lookup_elem(array, &index); }

@@ -1,0 +1,74 @@
+// From a source and its candidate rules to the one rule or list that applies.
+#pragma once
+
+#include "parse.h"
+
+enum { MOST_SEARCH_STEPS = 24 };
+
+RLBPF_INLINE __u32 v4_standing(__u32 address) {
+  const struct rlbpf_span* span = element(&spans, address >> config.v4_index_shift);
+  if (!span) return 0;
+  __u32 first = span->first;
+  __u32 last = span->last;
+  for (int step = 0; step < MOST_SEARCH_STEPS && first < last; ++step) {
+    const __u32 middle = (first + last + 1) / 2;
+    const struct rlbpf_v4_range* range = element(&v4_ranges, middle);
+    if (!range) return 0;
+    if (range->start <= address) {
+      first = middle;
+    } else {
+      last = middle - 1;
+    }
+  }
+  const struct rlbpf_v4_range* found = element(&v4_ranges, first);
+  return found ? found->standing : 0;
+}
+
+RLBPF_INLINE __u32 v6_standing(__u64 high, __u64 low) {
+  // Read through a map, since the verifier would walk every path of a search whose bounds it knows.
+  const struct rlbpf_span* span = element(&spans, 1U << (32 - config.v4_index_shift));
+  if (!span) return 0;
+  __u32 first = span->first;
+  __u32 last = span->last;
+  for (int step = 0; step < MOST_SEARCH_STEPS && first < last; ++step) {
+    const __u32 middle = (first + last + 1) / 2;
+    const struct rlbpf_v6_range* range = element(&v6_ranges, middle);
+    if (!range) return 0;
+    if (range->start_high < high || (range->start_high == high && range->start_low <= low)) {
+      first = middle;
+    } else {
+      last = middle - 1;
+    }
+  }
+  const struct rlbpf_v6_range* found = element(&v6_ranges, first);
+  return found ? found->standing : 0;
+}
+
+RLBPF_INLINE __u32 lowest_bit(__u64 mask) {
+  __u64 below = (mask - 1) & ~mask;
+  below -= (below >> 1) & 0x5555555555555555ULL;
+  below = (below & 0x3333333333333333ULL) + ((below >> 2) & 0x3333333333333333ULL);
+  below = (below + (below >> 4)) & 0x0f0f0f0f0f0f0f0fULL;
+  return (below * 0x0101010101010101ULL) >> 56 & 63;
+}
+
+RLBPF_INLINE __u32 choose_rule(const struct packet* packet) {
+  __u32 index = 0;
+  if (packet->is_v6) {
+    if (config.v6_ranges) index = v6_standing(bpf_be64_to_cpu(packet->source.high), bpf_be64_to_cpu(packet->source.low));
+  } else if (config.v4_ranges) {
+    index = v4_standing((__u32)bpf_be64_to_cpu(packet->source.low));
+  }
+  __u64 rules = packet->candidates & config.unlisted_rules;
+  if (index) {
+    const struct rlbpf_standing* standing = element(&standings, index);
+    if (!standing) return RLBPF_RULE_UNMATCHED;
+    if (standing->list == RLBPF_RULE_ALLOW) return RLBPF_RULE_ALLOW;
+    // Feeds often list private ranges, and with them the host's own router.
+    if (standing->list == RLBPF_RULE_DENY) return packet->control && config.deny_enforced ? packet->control : RLBPF_RULE_DENY;
+    rules = packet->candidates & standing->rules;
+  }
+  if (!rules) return RLBPF_RULE_UNMATCHED;
+  const __u32 rule = lowest_bit(rules);
+  return unlikely(packet->control) && config.rules[rule].enforced ? packet->control : rule;
+}

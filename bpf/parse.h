@@ -1,0 +1,275 @@
+// From a frame to its source, its size and the rules that could match it.
+#pragma once
+
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+
+#include "maps.h"
+
+enum hook { HOOK_XDP, HOOK_TC };
+
+enum {
+  MOST_VLAN_TAGS = 8,
+  MOST_EXTENSION_HEADERS = 8,
+  IPV4_MORE_FRAGMENTS = 0x2000,
+  IPV4_FRAGMENT_OFFSET = 0x1fff,
+  IPV6_FRAGMENT_OFFSET = 0xfff8,
+  TCP_FLAGS_AT = 13,
+  TCP_SYN = 0x02,
+  TCP_ACK = 0x10,
+  TRANSPORT_PEEK = 14,  // bytes up to and with TCP's flags
+  ARP_SENDER_AT = 14,
+};
+
+struct packet {
+  struct rlbpf_address source;
+  __u64 candidates;
+  __u32 control;  // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
+  __u32 count;    // more than 1 if the kernel has merged packets
+  __u32 bytes;    // from the IP header on, over all merged packets
+  __u32 is_v6;
+};
+
+// Where the transport header is, as far as the IP headers tell.
+struct transport {
+  __u64 datagram;  // a hash that a datagram's fragments share; 0 if it is whole
+  __u32 offset;
+  __u8 protocol;
+  bool protocol_known;
+  bool later_fragment;
+  __u8 hop_limit;
+};
+
+RLBPF_INLINE bool load(void* context, enum hook hook, __u32 offset, void* to, __u32 size) {
+  return (hook == HOOK_XDP ? bpf_xdp_load_bytes(context, offset, to, size) : bpf_skb_load_bytes(context, offset, to, size)) == 0;
+}
+
+RLBPF_INLINE void set_v4_source(struct packet* packet, __u32 address) {
+  packet->source.high = 0;
+  packet->source.low = bpf_cpu_to_be64(0xffff00000000ULL | bpf_ntohl(address));
+  packet->is_v6 = 0;
+}
+
+RLBPF_INLINE bool has_ports(__u8 protocol) {
+  return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
+}
+
+// `header` holds 4 bytes, or TRANSPORT_PEEK for TCP.
+RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
+  const __u16 port = bpf_ntohs(*(const __u16*)(header + 2));
+  const bool opens = protocol == IPPROTO_TCP && (header[TCP_FLAGS_AT] & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+  return config.protocol_rules[protocol] & config.port_rules[port] & (opens ? config.syn_rules : config.not_syn_rules);
+}
+
+// A merged packet counts as those that it was made of, each with its own headers.
+RLBPF_INLINE void count_segments(const struct __sk_buff* skb, __u32 header_bytes, struct packet* packet) {
+  const __u32 segment_size = skb->gso_size;
+  if (likely(segment_size == 0) || packet->bytes <= header_bytes) return;
+  // Virtual devices leave gso_segs at 0.
+  packet->count = skb->gso_segs ?: (packet->bytes - header_bytes + segment_size - 1) / segment_size;
+  packet->bytes += (packet->count - 1) * header_bytes;
+}
+
+RLBPF_INLINE __u32 transport_header_bytes(__u8 protocol, const __u8* header) {
+  return protocol == IPPROTO_TCP ? (header[TCP_FLAGS_AT - 1] >> 4) * 4 : 8;
+}
+
+// Untagged, unfragmented TCP and UDP with no options, read in place. False leaves the frame to parse_any.
+RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
+  const struct xdp_md* xdp = context;
+  const struct __sk_buff* skb = context;
+  const __u8* start = (const __u8*)(long)(hook == HOOK_XDP ? xdp->data : skb->data);
+  const __u8* end = (const __u8*)(long)(hook == HOOK_XDP ? xdp->data_end : skb->data_end);
+  const __u8* network = start + (has_ethernet ? ETH_HLEN : 0);
+  if (unlikely(network + sizeof(struct iphdr) + 8 > end)) return false;
+  const __u16 type = has_ethernet ? ((const struct ethhdr*)start)->h_proto : 0;
+  const __u8* header = 0;
+  __u32 claimed_bytes = 0;
+  __u8 protocol = 0;
+  if (likely(network[0] == 0x45 && (!has_ethernet || type == bpf_htons(ETH_P_IP)))) {
+    const struct iphdr* ip = (const struct iphdr*)network;
+    if (unlikely(ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_FRAGMENT_OFFSET))) return false;
+    set_v4_source(packet, ip->saddr);
+    protocol = ip->protocol;
+    claimed_bytes = bpf_ntohs(ip->tot_len);
+    header = (const __u8*)(ip + 1);
+  } else if (network[0] >> 4 == 6 && (!has_ethernet || type == bpf_htons(ETH_P_IPV6))) {
+    const struct ipv6hdr* ip = (const struct ipv6hdr*)network;
+    header = (const __u8*)(ip + 1);
+    if (header + 8 > end) return false;
+    __builtin_memcpy(&packet->source, &ip->saddr, sizeof packet->source);
+    packet->is_v6 = 1;
+    protocol = ip->nexthdr;
+    claimed_bytes = bpf_ntohs(ip->payload_len) + sizeof *ip;
+  } else {
+    return false;
+  }
+  packet->bytes = hook == HOOK_XDP ? end - network : skb->len - (has_ethernet ? ETH_HLEN : 0);
+  if (hook == HOOK_XDP && unlikely(claimed_bytes > packet->bytes)) return false;
+  if (protocol == IPPROTO_UDP) {
+    packet->candidates = rules_for_ports(IPPROTO_UDP, header);
+    if (hook == HOOK_TC) count_segments(skb, header - network + transport_header_bytes(IPPROTO_UDP, header), packet);
+    return true;
+  }
+  KEEP_IN_REGISTER(header);
+  if (protocol != IPPROTO_TCP || header + TRANSPORT_PEEK > end) return false;
+  packet->candidates = rules_for_ports(IPPROTO_TCP, header);
+  if (hook == HOOK_TC) count_segments(skb, header - network + transport_header_bytes(IPPROTO_TCP, header), packet);
+  return true;
+}
+
+RLBPF_INLINE __u64 datagram_hash(const struct packet* packet, __u64 destination, __u64 id) {
+  const __u64 source = rlbpf_mix(packet->source.high ^ config.seeds[2]) ^ packet->source.low;
+  return (rlbpf_mix(rlbpf_mix(source) ^ destination) + id) | 1ULL << 63;
+}
+
+RLBPF_INLINE bool parse_ipv4(void* context, enum hook hook, struct transport* transport, struct packet* packet) {
+  struct iphdr ip;
+  if (!load(context, hook, transport->offset, &ip, sizeof ip) || ip.version != 4 || ip.ihl < 5) return false;
+  set_v4_source(packet, ip.saddr);
+  transport->offset += ip.ihl * 4;
+  transport->protocol = ip.protocol;
+  transport->protocol_known = true;
+  transport->later_fragment = ip.frag_off & bpf_htons(IPV4_FRAGMENT_OFFSET);
+  if (ip.frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_FRAGMENT_OFFSET)) {
+    transport->datagram = datagram_hash(packet, (__u64)ip.daddr << 8 | ip.protocol, ip.id);
+  }
+  return true;
+}
+
+RLBPF_INLINE bool is_extension_header(__u8 protocol) {
+  return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_ROUTING || protocol == IPPROTO_FRAGMENT ||
+         protocol == IPPROTO_AH || protocol == IPPROTO_DSTOPTS;
+}
+
+RLBPF_INLINE bool parse_ipv6(void* context, enum hook hook, struct transport* transport, struct packet* packet) {
+  struct ipv6hdr ip;
+  if (!load(context, hook, transport->offset, &ip, sizeof ip) || ip.version != 6) return false;
+  __builtin_memcpy(&packet->source, &ip.saddr, sizeof packet->source);
+  packet->is_v6 = 1;
+  transport->offset += sizeof ip;
+  transport->protocol = ip.nexthdr;
+  transport->hop_limit = ip.hop_limit;
+  for (int i = 0; i < MOST_EXTENSION_HEADERS && is_extension_header(transport->protocol); ++i) {
+    struct {
+      __u8 next;
+      __u8 length;
+      __u16 fragment_offset;
+      __u32 fragment_id;
+    } extension;
+    if (!load(context, hook, transport->offset, &extension, sizeof extension)) break;
+    const __u8 kind = transport->protocol;
+    transport->protocol = extension.next;
+    if (kind != IPPROTO_FRAGMENT) {
+      transport->offset += kind == IPPROTO_AH ? (extension.length + 2) * 4 : (extension.length + 1) * 8;
+      continue;
+    }
+    transport->offset += sizeof extension;
+    transport->datagram = datagram_hash(packet, ip.daddr.in6_u.u6_addr32[3], extension.fragment_id);
+    transport->later_fragment = extension.fragment_offset & bpf_htons(IPV6_FRAGMENT_OFFSET);
+    if (transport->later_fragment) break;
+  }
+  transport->protocol_known = !is_extension_header(transport->protocol);
+  return true;
+}
+
+// The messages without which a link or a path stops working.
+RLBPF_INLINE __u32 control_rule(const struct transport* transport, bool is_v6, __u8 type, __u8 code) {
+  enum { UNREACHABLE = 3, FRAGMENTATION_NEEDED = 4, TOO_BIG = 2, MLD_QUERY = 130, MLD_DONE = 132, ROUTER_SOLICITATION = 133, REDIRECT = 137, MLD_REPORT_V2 = 143 };
+  if (transport->datagram || transport->protocol != (is_v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP)) return 0;
+  if (is_v6 ? type == TOO_BIG : type == UNREACHABLE && code == FRAGMENTATION_NEEDED) return RLBPF_RULE_PATH_MTU;
+  const bool discovery = type >= ROUTER_SOLICITATION && type <= REDIRECT && transport->hop_limit == 255;
+  const bool listener = ((type >= MLD_QUERY && type <= MLD_DONE) || type == MLD_REPORT_V2) && transport->hop_limit == 1;
+  return discovery || listener ? RLBPF_RULE_NEIGHBOURS : 0;
+}
+
+// What cannot be read could be anything, so it is a candidate for every rule that it might match.
+RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct transport* transport, __u32 network, struct packet* packet) {
+  const __u8 protocol = transport->protocol;
+  __u8 header[TRANSPORT_PEEK] __attribute__((aligned(2))) = {};
+  packet->candidates = transport->protocol_known ? config.protocol_rules[protocol] : config.all_rules;
+  if (transport->later_fragment) {
+    // In IPv6 only the first fragment's protocol counts, so a later one may lie about it.
+    if (packet->is_v6) packet->candidates |= config.bandwidth_rules;
+    packet->candidates &= config.not_syn_rules;
+    return;
+  }
+  if (!transport->protocol_known) return;
+  const bool readable = protocol == IPPROTO_TCP ? load(context, hook, transport->offset, header, TRANSPORT_PEEK)
+                                                : load(context, hook, transport->offset, header, 4);
+  if (!has_ports(protocol)) {
+    packet->candidates &= config.portless_rules & config.not_syn_rules;
+    if (readable) packet->control = control_rule(transport, packet->is_v6, header[0], header[1]);
+  } else if (readable) {
+    packet->candidates = rules_for_ports(protocol, header);
+  }
+  if (hook == HOOK_TC) count_segments(context, transport->offset - network + transport_header_bytes(protocol, header), packet);
+}
+
+// Later fragments carry no ports, so they follow their datagram's first.
+RLBPF_INLINE void follow_fragments(const struct transport* transport, struct packet* packet) {
+  struct fragment_note* note = element(&fragments, rlbpf_mix(transport->datagram) >> (64 - RLBPF_FRAGMENT_BITS));
+  if (!note) return;
+  if (!transport->later_fragment) {
+    note->candidates = packet->candidates;
+    note->check = packet->candidates ^ transport->datagram;
+    return;
+  }
+  const __u64 candidates = READ_ONCE(note->candidates);
+  if ((READ_ONCE(note->check) ^ candidates) == transport->datagram) packet->candidates = candidates;
+}
+
+// False if the frame has no source address to limit by.
+RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
+  struct transport transport = {};
+  __u16 type = 0;
+  if (has_ethernet) {
+    transport.offset = ETH_HLEN;
+    for (int tags = 0;; ++tags) {
+      if (!load(context, hook, transport.offset - sizeof type, &type, sizeof type)) return false;
+      if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)) break;
+      // Linux strips any number of priority tags, so a tall stack must not be a way past the rules.
+      if (tags == MOST_VLAN_TAGS) {
+        packet->candidates = config.all_rules;
+        return true;
+      }
+      transport.offset += 4;
+    }
+  } else {
+    __u8 version = 0;
+    if (!load(context, hook, 0, &version, sizeof version)) return false;
+    type = version >> 4 == 6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
+  }
+  const __u32 network = transport.offset;
+  packet->bytes -= network;
+  if (type == bpf_htons(ETH_P_ARP)) {
+    __u32 sender = 0;
+    if (!load(context, hook, network + ARP_SENDER_AT, &sender, sizeof sender)) return false;
+    set_v4_source(packet, sender);
+    // Protocol 255 is reserved, so these are the rules that name no protocol.
+    packet->candidates = config.protocol_rules[255] & config.not_syn_rules;
+    packet->control = RLBPF_RULE_NEIGHBOURS;
+    return true;
+  }
+  const bool parsed = type == bpf_htons(ETH_P_IP) ? parse_ipv4(context, hook, &transport, packet)
+                                                  : type == bpf_htons(ETH_P_IPV6) && parse_ipv6(context, hook, &transport, packet);
+  if (!parsed) return false;
+  parse_transport(context, hook, &transport, network, packet);
+  if (transport.datagram) follow_fragments(&transport, packet);
+  return true;
+}
+
+// Global functions, which the verifier checks once and not along every path that leads to them.
+__noinline int parse_any_xdp(struct xdp_md* xdp, int has_ethernet, struct packet* packet) {
+  if (!packet) return false;
+  *packet = (struct packet){.count = 1, .bytes = bpf_xdp_get_buff_len(xdp)};
+  return parse_any(xdp, HOOK_XDP, has_ethernet, packet);
+}
+
+__noinline int parse_any_tc(struct __sk_buff* skb, int has_ethernet, struct packet* packet) {
+  if (!packet) return false;
+  *packet = (struct packet){.count = 1, .bytes = skb->len};
+  return parse_any(skb, HOOK_TC, has_ethernet, packet);
+}

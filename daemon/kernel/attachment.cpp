@@ -1,0 +1,156 @@
+#include "kernel/attachment.hpp"
+
+#include <bpf/bpf.h>
+#include <bpf/libbpf.h>
+#include <linux/if_link.h>
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <cstdio>
+
+#include "base/crypto.hpp"
+#include "base/files.hpp"
+#include "base/text.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr std::array<std::string_view, 4> kKindNames{"xdp", "generic", "tcx", "clsact"};
+// From Linux 6.6, which is newer than the headers.
+constexpr int kTcxIngress = 46;
+constexpr std::uint32_t kBeforeOthers = 1U << 3;
+constexpr std::uint32_t kPrioritiesTried = 16;
+
+bpf_tc_hook ingress_of(unsigned interface) {
+  return {.sz = sizeof(bpf_tc_hook), .ifindex = static_cast<int>(interface), .attach_point = BPF_TC_INGRESS};
+}
+
+}  // namespace
+
+std::string Attachment::path() const {
+  return fmt::format("{}/{}-{}-{}-{}-{}", folder_, name_of(kind_, kKindNames), network_, interface_, priority_, handle_);
+}
+
+std::string_view Attachment::hook_name() const {
+  return name_of(kind_, std::array<std::string_view, 4>{"xdp", "xdp-generic", "tc", "tc"});
+}
+
+std::string_view Attachment::description() const {
+  return name_of(kind_, std::array<std::string_view, 4>{"native XDP", "generic XDP", "TC (tcx)", "TC (clsact)"});
+}
+
+Result<std::vector<Attachment>> Attachment::list(const std::string& folder) {
+  const auto names = list_folder(folder);
+  RLBPF_CHECK(names);
+  std::vector<Attachment> found;
+  for (const std::string& name : *names) {
+    std::string_view rest = name;
+    const auto* kind = std::ranges::find(kKindNames, take_until(rest, '-'));
+    const auto next_number = [&] { return parse_number<std::uint64_t>(take_until(rest, '-')).value_or(0); };
+    if (kind == kKindNames.end()) continue;
+    Attachment attachment;
+    attachment.folder_ = folder;
+    attachment.kind_ = static_cast<Kind>(kind - kKindNames.begin());
+    attachment.network_ = next_number();
+    attachment.interface_ = next_number();
+    attachment.priority_ = next_number();
+    attachment.handle_ = next_number();
+    if (attachment.path().ends_with("/" + name)) found.push_back(attachment);
+  }
+  return found;
+}
+
+Result<Attachment> Attachment::create(const std::string& folder, Kind kind, const Interface& interface, const Program& program) {
+  Attachment attachment;
+  attachment.folder_ = folder;
+  attachment.kind_ = kind;
+  attachment.network_ = network_namespace();
+  attachment.interface_ = interface.index;
+  attachment.handle_ = static_cast<std::uint32_t>(random_u64()) | 1;
+  const int fd = program.fd(attachment.hook(), interface.framing);
+  RLBPF_CHECK(kind == Kind::clsact ? attachment.create_filter(fd) : attachment.create_link(fd));
+  return attachment;
+}
+
+Result<> Attachment::create_link(int program) const {
+  // First in line: an earlier program that accepts a packet would hide it from this one, which hides nothing.
+  const std::uint32_t flags = kind_ == Kind::tcx ? kBeforeOthers : kind_ == Kind::xdp ? XDP_FLAGS_DRV_MODE : XDP_FLAGS_SKB_MODE;
+  bpf_link_create_opts options{};
+  options.sz = sizeof options;
+  options.flags = flags;
+  const auto type = kind_ == Kind::tcx ? static_cast<bpf_attach_type>(kTcxIngress) : BPF_XDP;
+  const Descriptor link(bpf_link_create(program, static_cast<int>(interface_), type, &options));
+  if (!link) {
+    if (errno == EBUSY || errno == EEXIST) return fail("another XDP program is attached");
+    if (errno == EOPNOTSUPP) return fail("the driver does not support it");
+    return fail("the {} refused it: {}", kind_ == Kind::xdp ? "driver" : "kernel", describe_errno());
+  }
+  if (bpf_obj_pin(link.get(), path().c_str()) != 0) return fail("cannot pin {}: {}", path(), describe_errno());
+  return {};
+}
+
+int Attachment::attach_filter(int program, bool replace) const {
+  const bpf_tc_hook hook = ingress_of(interface_);
+  bpf_tc_opts options{.sz = sizeof options, .prog_fd = program, .flags = replace ? BPF_TC_F_REPLACE : 0U, .handle = handle_, .priority = priority_};
+  return bpf_tc_attach(&hook, &options);
+}
+
+// A filter has no link to pin, so an empty folder records it, made first so that a crash cannot orphan it.
+// The qdisc is never removed: that would take other people's filters with it.
+Result<> Attachment::create_filter(int program) {
+  bpf_tc_hook hook = ingress_of(interface_);
+  int error = bpf_tc_hook_create(&hook);
+  if (error != 0 && error != -EEXIST) return fail("cannot add the clsact qdisc: {}", describe_errno(-error));
+  // A priority that holds filters of another kind is refused.
+  for (priority_ = 1; priority_ <= kPrioritiesTried; ++priority_) {
+    RLBPF_CHECK(make_folders(path(), 0700));
+    error = attach_filter(program, false);
+    if (error == 0) return {};
+    rmdir(path().c_str());
+  }
+  return fail("cannot add a filter: {}", describe_errno(-error));
+}
+
+bool Attachment::is_on(const Interface& interface) const {
+  if (interface.index != interface_ || network_ != network_namespace()) return false;
+  if (kind_ == Kind::clsact) {
+    const bpf_tc_hook hook = ingress_of(interface_);
+    bpf_tc_opts options{.sz = sizeof options, .handle = handle_, .priority = priority_};
+    return bpf_tc_query(&hook, &options) == 0;
+  }
+  const Descriptor link(bpf_obj_get(path().c_str()));
+  bpf_link_info info{};
+  std::uint32_t size = sizeof info;
+  // tcx reports its interface in the same place.
+  return link && bpf_obj_get_info_by_fd(link.get(), &info, &size) == 0 && info.xdp.ifindex == interface_;
+}
+
+Result<> Attachment::replace_program(const Interface& interface, const Program& program) const {
+  const int fd = program.fd(hook(), interface.framing);
+  int error = 0;
+  if (kind_ == Kind::clsact) {
+    error = attach_filter(fd, true);
+  } else {
+    const Descriptor link(bpf_obj_get(path().c_str()));
+    error = link ? bpf_link_update(link.get(), fd, nullptr) : -errno;
+  }
+  if (error != 0) return fail("cannot replace the program on {}: {}", interface.name, describe_errno(-error));
+  return {};
+}
+
+Result<> Attachment::remove() const {
+  if (kind_ != Kind::clsact) {
+    // Unpinning alone would detach it some time later.
+    if (const Descriptor link(bpf_obj_get(path().c_str())); link) bpf_link_detach(link.get());
+  } else if (network_ != network_namespace()) {
+    return fail("{} is a filter in another network namespace; run 'rlbpf detach' there, or remove that folder if the namespace is gone", path());
+  } else if (is_on({.index = interface_})) {
+    const bpf_tc_hook hook = ingress_of(interface_);
+    const bpf_tc_opts options{.sz = sizeof options, .handle = handle_, .priority = priority_};
+    if (const int error = bpf_tc_detach(&hook, &options)) return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
+  }
+  if (std::remove(path().c_str()) != 0) return fail("cannot remove {}: {}", path(), describe_errno());
+  return {};
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <string>
+
+#include "base/descriptor.hpp"
+#include "base/result.hpp"
+#include "rlbpf/kernel_layout.h"
+
+namespace rlbpf {
+
+// The kernel's buckets. Pinned, they outlast the daemon and every program that draws on them.
+class Ledger {
+ public:
+  static Result<Ledger> create(std::size_t most_sources);
+  // Opens the folder's ledger, or pins a new one if that has another layout or size.
+  // A program still attached keeps the old one until it is replaced.
+  static Result<Ledger> open_pinned(const std::string& folder, std::size_t most_sources);
+  // Whether there was one.
+  static Result<bool> unpin(const std::string& folder);
+
+  int fd() const { return map_.get(); }
+  const rlbpf_ledger_header& header() const { return header_; }
+  std::size_t sets() const { return header_.source_sets + RLBPF_RESERVED_SETS; }
+
+ private:
+  Ledger(Descriptor map, const rlbpf_ledger_header& header) : map_(std::move(map)), header_(header) {}
+
+  Result<> pin(const std::string& folder) const;
+
+  Descriptor map_;
+  rlbpf_ledger_header header_;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "kernel/attachment.hpp"
+#include "kernel/ledger.hpp"
+#include "kernel/program.hpp"
+
+namespace rlbpf {
+
+enum class AttachMode { automatic, xdp, xdp_generic, tc };
+
+struct KernelOptions {
+  std::vector<std::string> interfaces;
+  AttachMode attach = AttachMode::automatic;
+  std::string pin_folder;
+  std::size_t most_sources = 0;
+};
+
+struct InterfaceStatus {
+  std::string interface;
+  bool attached = false;
+  std::string hook;
+  std::string detail;
+
+  bool operator==(const InterfaceStatus&) const = default;
+};
+
+// Keeps the programs of the policy in force on the wanted interfaces. Safe from any thread.
+// Destroying it leaves them attached.
+class PacketLimiter {
+ public:
+  static Result<std::unique_ptr<PacketLimiter>> open(KernelOptions options);
+  // Removes a pin folder's programs and state, and says how many programs there were.
+  static Result<std::size_t> detach(const std::string& pin_folder);
+
+  // Loads a policy without yet enforcing it.
+  Result<Program> prepare(const Policy& policy, const std::vector<Prefix>& exempt) const;
+  // On failure the previous program stays in force everywhere.
+  Result<> activate(Program program);
+  // Attaches to interfaces that have appeared or were re-created.
+  void follow_interfaces();
+
+  std::vector<InterfaceStatus> status() const;
+  PacketTotals totals() const;
+
+ private:
+  PacketLimiter(KernelOptions options, Descriptor lock, Ledger ledger);
+
+  // `replace` also puts the program in the place of what is already attached.
+  Result<> reconcile(const Program& program, bool replace);
+  Result<Attachment> attach(const Interface& interface, const Program& program, std::vector<Attachment>& pinned, std::string& detail) const;
+
+  const KernelOptions options_;
+  const Descriptor lock_;
+  const Ledger ledger_;
+  mutable std::mutex mutex_;
+  std::optional<Program> program_;
+  std::optional<Program> previous_;  // packets may still be passing through it
+  PacketTotals retired_;
+  std::vector<InterfaceStatus> status_;
+};
+
+}  // namespace rlbpf

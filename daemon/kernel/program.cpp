@@ -1,0 +1,115 @@
+#include "kernel/program.hpp"
+
+#include <bpf/bpf.h>
+#include <bpf/libbpf.h>
+#include <limiter.skel.h>
+#include <sys/mman.h>
+
+#include <cstring>
+
+#include "base/log.hpp"
+#include "base/text.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr std::size_t kLogTail = 600;
+
+// libbpf reports the verifier's reasons, and the kernel's for refusing an attachment, only as log lines.
+thread_local std::string library_log;
+
+int keep_library_line(libbpf_print_level level, const char* format, va_list arguments) {
+  char* line = nullptr;
+  if (level != LIBBPF_WARN || vasprintf(&line, format, arguments) < 0) return 0;
+  library_log += line;
+  std::free(line);
+  if (library_log.size() > kLogTail) library_log.erase(0, library_log.size() - kLogTail);
+  return 0;
+}
+
+[[maybe_unused]] const auto kPreviousPrinter = libbpf_set_print(keep_library_line);
+
+struct Table {
+  const char* name;
+  std::span<const std::byte> bytes;
+  std::size_t entries;
+
+  template <typename T>
+  Table(const char* map_name, const std::vector<T>& items) : name(map_name), bytes(std::as_bytes(std::span(items))), entries(items.size()) {}
+};
+
+void add(rlbpf_tally& sum, const rlbpf_tally& more) {
+  sum.packets += more.packets;
+  sum.bytes += more.bytes;
+}
+
+}  // namespace
+
+void Program::Close::operator()(bpf_object* object) const { bpf_object__close(object); }
+
+std::span<const char> Program::embedded_object() {
+  std::size_t size = 0;
+  const auto* bytes = static_cast<const char*>(limiter_bpf__elf_bytes(&size));
+  return {bytes, size};
+}
+
+Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, std::span<const char> object) {
+  library_log.clear();
+  const auto failure = [](std::string_view step) {
+    const std::string cause = describe_errno();
+    return fail("cannot {} the BPF programs, which need Linux 6.1 or later: {}\n{}", step, cause, trim(library_log));
+  };
+  Program program;
+  program.labels_ = image.labels;
+  const bpf_object_open_opts options{.sz = sizeof options, .object_name = "rlbpf"};
+  program.object_.reset(bpf_object__open_mem(object.data(), object.size(), &options));
+  if (!program.object_) return failure("open");
+  const auto map = [&](const char* name) { return bpf_object__find_map_by_name(program.object_.get(), name); };
+
+  const std::array tables{Table("spans", image.spans), Table("v4_ranges", image.v4_ranges),
+                          Table("v6_ranges", image.v6_ranges), Table("standings", image.standings)};
+  for (const Table& table : tables) bpf_map__set_max_entries(map(table.name), table.entries);
+  if (bpf_map__set_initial_value(map(".rodata"), image.config.get(), sizeof *image.config) != 0 ||
+      bpf_map__reuse_fd(map("ledger"), ledger.fd()) != 0) {
+    return failure("configure");
+  }
+  if (bpf_object__load(program.object_.get()) != 0) return failure("load");
+
+  for (const Table& table : tables) {
+    void* memory = mmap(nullptr, table.bytes.size(), PROT_READ | PROT_WRITE, MAP_SHARED, program.map_fd(table.name), 0);
+    if (memory == MAP_FAILED) return failure("fill the lists of");
+    std::memcpy(memory, table.bytes.data(), table.bytes.size());
+    munmap(memory, table.bytes.size());
+  }
+  return program;
+}
+
+int Program::fd(Hook hook, Framing framing) const {
+  const std::string name = std::string(hook == Hook::xdp ? "rlbpf_xdp" : "rlbpf_tc") + (framing == Framing::bare_ip ? "_ip" : "");
+  return bpf_program__fd(bpf_object__find_program_by_name(object_.get(), name.c_str()));
+}
+
+int Program::map_fd(const char* name) const { return bpf_object__find_map_fd_by_name(object_.get(), name); }
+
+void Program::add_counts_to(PacketTotals& totals) const {
+  std::vector<rlbpf_counters> per_cpu(libbpf_num_possible_cpus());
+  const std::uint32_t key = 0;
+  if (bpf_map_lookup_elem(map_fd("counters"), &key, per_cpu.data()) != 0) {
+    log::warning("cannot read the kernel's counters: {}", describe_errno());
+    return;
+  }
+  for (std::size_t index = 0; index < labels_.size(); ++index) {
+    const RuleLabel& label = labels_[index];
+    if (label.name.empty()) continue;
+    RuleTotals& rule = totals.rules[label.name];
+    for (const rlbpf_counters& counters : per_cpu) {
+      add(rule.passed, counters.passed[index]);
+      add(label.mode == Mode::block ? rule.dropped : rule.passed, counters.refused[index]);
+      if (label.mode == Mode::detect) rule.detected += counters.refused[index].packets;
+      if (label.mode == Mode::shadow) rule.shadowed += counters.refused[index].packets;
+    }
+  }
+  for (const rlbpf_counters& counters : per_cpu) totals.evictions += counters.evictions;
+}
+
+}  // namespace rlbpf

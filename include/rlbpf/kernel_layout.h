@@ -1,0 +1,170 @@
+// What the BPF programs and the daemon share. Compiled as C and as C++.
+#pragma once
+
+#include <linux/types.h>
+
+#ifdef __cplusplus
+#define RLBPF_ASSERT_SIZE(type, size) static_assert(sizeof(struct type) == (size))
+#else
+#define RLBPF_ASSERT_SIZE(type, size) _Static_assert(sizeof(struct type) == (size), #type)
+#endif
+
+enum {
+  // Of the pinned maps. Raise it whenever their structs, the hash or the unit of time change.
+  RLBPF_LAYOUT_VERSION = 1,
+
+  // Ledger time runs in 1/32 ns: fine enough to price a small packet at 400 Gbit/s, and good for 18 years.
+  RLBPF_TIME_SHIFT = 5,
+  RLBPF_WAYS = 4,
+  // The ledger's first sets hold the new_sources budgets, out of reach of eviction by sources.
+  RLBPF_RESERVED_SETS = 1024,
+  RLBPF_HAND_BITS = 11,
+  RLBPF_FRAGMENT_BITS = 12,
+  RLBPF_MOST_USER_RULES = 64,
+};
+
+// What became of a packet: the index of one of the policy's rules, or one of these.
+enum {
+  RLBPF_RULE_NEIGHBOURS = RLBPF_MOST_USER_RULES,  // ARP, neighbour discovery and MLD
+  RLBPF_RULE_PATH_MTU,
+  RLBPF_RULE_DENY,
+  RLBPF_RULE_ALLOW,
+  RLBPF_RULE_UNMATCHED,
+  RLBPF_RULE_COUNT,
+};
+
+// A ledger entry's tag, from the top: 39 bits of the keyed hash, whether the source has come back, and
+// the terms under which the debt was run up: 8 bits of the burst's digest and the price as a 16-bit float.
+#define RLBPF_TAG_IDENTITY 0xfffffffffe000000ULL
+#define RLBPF_TAG_RETURNED 0x0000000001000000ULL
+#define RLBPF_TAG_TERMS 0x0000000000ffffffULL
+
+struct rlbpf_entry {
+  __u64 tag;      // 0 if the entry is free
+  __u64 full_at;  // when the bucket will be full again
+};
+
+// One cache line.
+struct rlbpf_set {
+  struct rlbpf_entry ways[RLBPF_WAYS];
+};
+RLBPF_ASSERT_SIZE(rlbpf_set, 64);
+
+// Pinned beside the ledger. The version stays first in every layout.
+struct rlbpf_ledger_header {
+  __u32 version;
+  __u32 source_sets;
+  __u64 seeds[4];
+};
+RLBPF_ASSERT_SIZE(rlbpf_ledger_header, 40);
+
+// The terms of one token bucket. A token is a packet or a byte.
+struct rlbpf_meter {
+  __u64 price;  // n tokens take (n * price) >> price_shift to earn; 0 if the rule has no such bucket
+  __u64 depth;  // the time that the burst takes to earn
+  __u64 salt;   // from the rule's name, so that buckets outlast a reordering
+  __u32 terms;
+  __u32 price_shift;
+  __u32 most_loan;
+  __u32 precise;  // the burst is too shallow for the coarse clock
+};
+RLBPF_ASSERT_SIZE(rlbpf_meter, 40);
+
+struct rlbpf_rule {
+  struct rlbpf_meter packets;
+  struct rlbpf_meter bytes;
+  struct rlbpf_meter new_sources;
+  __u32 enforced;
+  __u32 shared;  // the daemon is told what its sources use
+};
+RLBPF_ASSERT_SIZE(rlbpf_rule, 128);
+
+// Constant for the life of a loaded program, so the verifier prunes what a policy does not use.
+// Bit i of a rule mask says that rule i could match.
+struct rlbpf_config {
+  __u64 seeds[4];
+  __u64 tick;        // the coarse clock's step, in ledger time
+  __u64 applied_at;  // in ledger time: a changed rate counts from here
+  __u64 v4_mask;     // these three in network order, over a struct rlbpf_address
+  __u64 v6_mask_high;
+  __u64 v6_mask_low;
+  __u64 all_rules;
+  __u64 portless_rules;   // match without looking at ports
+  __u64 syn_rules;        // match a packet that opens a TCP connection
+  __u64 not_syn_rules;    // match any other packet
+  __u64 bandwidth_rules;
+  __u64 unlisted_rules;   // match a source outside every range
+  __u32 source_sets;
+  __u32 v4_ranges;  // 0 if no IPv4 address is listed
+  __u32 v6_ranges;
+  __u32 v4_index_shift;
+  __u32 deny_enforced;
+  __u32 padding;
+  struct rlbpf_rule rules[RLBPF_RULE_DENY];
+  __u64 protocol_rules[256];
+  __u64 port_rules[65536];
+};
+
+// Address lists are disjoint, sorted ranges. Each names the standing of the sources within it.
+struct rlbpf_v4_range {
+  __u32 start;
+  __u32 standing;
+};
+
+// The first and last range that some addresses can fall in. There is a span for each value of an IPv4
+// address's top bits, and after those one for all of IPv6.
+struct rlbpf_span {
+  __u32 first;
+  __u32 last;
+};
+
+struct rlbpf_v6_range {
+  __u64 start_high;
+  __u64 start_low;
+  __u64 standing;
+};
+
+struct rlbpf_standing {
+  __u64 rules;  // those whose `sources` match
+  __u64 list;   // RLBPF_RULE_ALLOW, RLBPF_RULE_DENY or RLBPF_RULE_UNMATCHED
+};
+
+struct rlbpf_tally {
+  __u64 packets;
+  __u64 bytes;
+};
+
+struct rlbpf_counters {
+  struct rlbpf_tally passed[RLBPF_RULE_COUNT];
+  struct rlbpf_tally refused[RLBPF_RULE_COUNT];  // dropped, or only detected
+  __u64 evictions;
+};
+
+// In network order. IPv4 is in its IPv4-mapped form.
+struct rlbpf_address {
+  __u64 high;
+  __u64 low;
+};
+
+#define RLBPF_INLINE static inline __attribute__((always_inline, unused))
+
+RLBPF_INLINE __u64 rlbpf_mix(__u64 value) {
+  value = (value ^ (value >> 32)) * 0xd6e8feb86659fd93ULL;
+  value = (value ^ (value >> 32)) * 0xd6e8feb86659fd93ULL;
+  return value ^ (value >> 32);
+}
+
+// Of a source that is already cut to its prefix.
+RLBPF_INLINE __u64 rlbpf_source_hash(__u64 seed_a, __u64 seed_b, __u64 high, __u64 low) {
+  return (high ? rlbpf_mix(high ^ seed_a) : seed_b) ^ low;
+}
+
+RLBPF_INLINE __u64 rlbpf_bucket_hash(__u64 source_hash, __u64 salt) { return rlbpf_mix(source_hash + salt); }
+
+RLBPF_INLINE __u32 rlbpf_source_set(__u64 bucket_hash, __u32 source_sets) {
+  return RLBPF_RESERVED_SETS + (__u32)(((__u64)(__u32)bucket_hash * source_sets) >> 32);
+}
+
+RLBPF_INLINE __u64 rlbpf_cost(__u64 tokens, __u64 price, __u32 price_shift) {
+  return (tokens * price + (1ULL << price_shift) - 1) >> price_shift;
+}
