@@ -1,0 +1,67 @@
+#pragma once
+
+#include <boost/intrusive/list.hpp>
+
+#include "net/event_loop.hpp"
+
+namespace rlbpf {
+
+using ListHook = boost::intrusive::list_base_hook<boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
+// A list that its members leave when they are destroyed.
+template <typename T>
+using MemberList = boost::intrusive::list<T, boost::intrusive::constant_time_size<false>>;
+
+class Deadline;
+
+// Deadlines of one length. They expire in the order in which they were set, so setting one is a move to
+// the end of a list and needs no timer call.
+class DeadlineQueue {
+ public:
+  explicit DeadlineQueue(Nanos length) : length_(length) {}
+
+  // Wakes the tasks whose deadlines have passed.
+  void expire(Nanos now);
+
+ private:
+  friend class Deadline;
+
+  Nanos length_;
+  MemberList<Deadline> waiting_;
+};
+
+class Deadline : public ListHook {
+ public:
+  explicit Deadline(Task& task) : task_(task) {}
+
+  void restart(DeadlineQueue& queue) {
+    clear();
+    queue_ = &queue;
+    due_ = task_.loop().now().steady + queue.length_;
+    queue.waiting_.push_back(*this);
+  }
+  // Leaves a deadline of the same queue running.
+  void keep(DeadlineQueue& queue) {
+    if (queue_ != &queue) restart(queue);
+  }
+  void clear() {
+    unlink();
+    queue_ = nullptr;
+  }
+  bool expired() const { return queue_ != nullptr && !is_linked(); }
+
+ private:
+  friend class DeadlineQueue;
+
+  Task& task_;
+  DeadlineQueue* queue_ = nullptr;
+  Nanos due_ = 0;
+};
+
+inline void DeadlineQueue::expire(Nanos now) {
+  while (!waiting_.empty() && waiting_.front().due_ <= now) {
+    waiting_.front().task_.wake();
+    waiting_.pop_front();
+  }
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,50 @@
+#include "net/tls_client.hpp"
+
+#include <openssl/err.h>
+#include <openssl/ssl.h>
+
+#include "base/address.hpp"
+
+namespace rlbpf {
+
+TlsContext make_tls_context(bool is_server) {
+  TlsContext context(SSL_CTX_new(is_server ? TLS_server_method() : TLS_client_method()), SSL_CTX_free);
+  SSL_CTX_set_min_proto_version(context.get(), TLS1_2_VERSION);
+  // HTTP's and Redis's own framing reveals a cut connection, and many peers skip the closing alert.
+  SSL_CTX_set_options(context.get(), SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
+  SSL_CTX_set_mode(context.get(), SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER | SSL_MODE_RELEASE_BUFFERS);
+  SSL_CTX_set_read_ahead(context.get(), 1);
+  return context;
+}
+
+std::string take_tls_error() {
+  const unsigned long error = ERR_peek_error();
+  ERR_clear_error();
+  if (ERR_SYSTEM_ERROR(error)) return describe_errno(ERR_GET_REASON(error));
+  const char* reason = ERR_reason_error_string(error);
+  return reason != nullptr ? reason : "unknown error";
+}
+
+Result<TlsClient> TlsClient::create(const std::string& ca_file) {
+  TlsClient client;
+  client.context_ = make_tls_context(false);
+  SSL_CTX_set_verify(client.context_.get(), SSL_VERIFY_PEER, nullptr);
+  if (ca_file.empty()) {
+    // The hashed folder is read as needed, where the bundle file would be loaded whole.
+    const bool has_own_file = std::getenv(X509_get_default_cert_file_env()) != nullptr;
+    (has_own_file ? SSL_CTX_set_default_verify_paths : SSL_CTX_set_default_verify_dir)(client.context_.get());
+  } else if (SSL_CTX_load_verify_file(client.context_.get(), ca_file.c_str()) != 1) {
+    return fail("cannot read PEM certificates from {}: {}", ca_file, take_tls_error());
+  }
+  return client;
+}
+
+TlsSession TlsClient::session_for(const std::string& host) const {
+  TlsSession session(SSL_new(context_.get()));
+  SSL_set_connect_state(session.get());
+  SSL_set1_host(session.get(), host.c_str());
+  if (!Address::parse(host)) SSL_set_tlsext_host_name(session.get(), host.c_str());
+  return session;
+}
+
+}  // namespace rlbpf

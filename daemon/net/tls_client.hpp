@@ -1,0 +1,32 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "base/result.hpp"
+#include "net/stream.hpp"
+
+struct ssl_ctx_st;
+
+namespace rlbpf {
+
+using TlsContext = std::shared_ptr<ssl_ctx_st>;
+
+// With the settings that Stream relies on.
+TlsContext make_tls_context(bool is_server);
+// OpenSSL's reason for the last failure on this thread.
+std::string take_tls_error();
+
+// Makes sessions that verify the server's certificate and name.
+class TlsClient {
+ public:
+  // An empty `ca_file` trusts the system's authorities.
+  static Result<TlsClient> create(const std::string& ca_file);
+
+  TlsSession session_for(const std::string& host) const;
+
+ private:
+  TlsContext context_;
+};
+
+}  // namespace rlbpf
