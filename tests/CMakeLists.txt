@@ -1,0 +1,30 @@
+find_package(GTest REQUIRED)
+
+# Tests spend far longer compiling than running. The libraries under test stay optimised.
+add_compile_options(-O0 -Wall -Wextra -Werror -Wno-missing-field-initializers)
+include_directories(${CMAKE_CURRENT_SOURCE_DIR})
+
+# tests/<library>/ tests daemon/<library>/.
+add_executable(unit_tests)
+target_link_libraries(unit_tests PRIVATE GTest::gmock GTest::gtest_main)
+target_compile_definitions(unit_tests PRIVATE RLBPF_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
+foreach(library base policy limiter net fleet proxy metrics control app cli)
+  if(TARGET rlbpf_${library})
+    file(GLOB sources CONFIGURE_DEPENDS ${library}/*.cpp)
+    target_sources(unit_tests PRIVATE ${sources})
+    target_link_libraries(unit_tests PRIVATE rlbpf_${library})
+  endif()
+endforeach()
+
+add_custom_target(tests)
+add_dependencies(tests unit_tests)
+if(TARGET rlbpf)
+  add_dependencies(tests rlbpf)
+endif()
+
+# A glob, so that the build notices the folder without being configured by hand.
+file(GLOB bpf_tests_list CONFIGURE_DEPENDS bpf/CMakeLists.txt)
+if(bpf_tests_list)
+  add_subdirectory(bpf)
+  add_dependencies(tests bpf_tests)
+endif()
