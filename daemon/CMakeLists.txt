@@ -10,3 +10,5 @@ rlbpf_library(kernel rlbpf_policy PkgConfig::libbpf PkgConfig::libmnl)
 rlbpf_bpf_skeleton(rlbpf_kernel limiter ${PROJECT_SOURCE_DIR}/bpf/limiter.bpf.c)
 
 rlbpf_library(net rlbpf_base Boost::headers OpenSSL::SSL)
+
+rlbpf_library(proxy rlbpf_limiter rlbpf_net)

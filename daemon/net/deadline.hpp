@@ -21,6 +21,8 @@ class DeadlineQueue {
 
   // Wakes the tasks whose deadlines have passed.
   void expire(Nanos now);
+  // The task that has waited longest, if any.
+  Task* oldest() const;
 
  private:
   friend class Deadline;
@@ -56,6 +58,8 @@ class Deadline : public ListHook {
   DeadlineQueue* queue_ = nullptr;
   Nanos due_ = 0;
 };
+
+inline Task* DeadlineQueue::oldest() const { return waiting_.empty() ? nullptr : &waiting_.front().task_; }
 
 inline void DeadlineQueue::expire(Nanos now) {
   while (!waiting_.empty() && waiting_.front().due_ <= now) {

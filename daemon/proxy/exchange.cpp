@@ -1,0 +1,138 @@
+#include "proxy/exchange.hpp"
+
+#include "base/text.hpp"
+#include "policy/normalise.hpp"
+#include "proxy/client_connection.hpp"
+#include "proxy/decision_log.hpp"
+#include "proxy/worker.hpp"
+
+namespace rlbpf {
+namespace {
+
+// As nginx logs a request whose client left before the answer.
+constexpr int kClientLeft = 499;
+
+}  // namespace
+
+Exchange::Exchange(Worker& worker)
+    : Task(worker.loop()), worker_(worker), decision_(worker.services().keys, worker.services().store), relay_(worker, *this) {}
+
+void Exchange::begin(Downstream& client) {
+  client_ = &client;
+  started_ = loop().now().steady;
+  is_head_ = false;
+  answer_.clear();
+}
+
+void Exchange::reject(Downstream& client, int status, std::string_view message) {
+  begin(client);
+  answer_.set_error(status, message);
+  respond();
+}
+
+void Exchange::start(Downstream& client, const RequestHead& head, const ClientConnection& connection) {
+  begin(client);
+  is_head_ = head.method == "HEAD";
+  Request request{.method = head.method, .headers = head.headers, .peer = connection.peer()};
+  if (!describe(head, request)) return respond();
+  if (connection.role() == Role::admin) {
+    worker_.services().answer_admin(request, answer_);
+    return respond();
+  }
+
+  routing_ = worker_.routing();
+  const Ruleset& ruleset = routing_->ruleset();
+  decision_.plan(ruleset, request, loop().now());
+  decide();
+  if (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass) {
+    BackendGroup& backends = routing_->backends_of(decision_.route());
+    const Hop hop{.peer = request.peer,
+                  .tls = connection.stream.is_tls(),
+                  .trusted = ruleset.clients().trusts(request.peer),
+                  .address_header = ruleset.policy().client_ip.header,
+                  .default_authority = backends.authority()};
+    relay_.prepare(head, hop, backends);
+  }
+  if (phase_ != Phase::deciding) act();
+}
+
+bool Exchange::describe(const RequestHead& head, Request& request) {
+  request.query = head.target;
+  const std::string_view path = take_until(request.query, '?');
+  host_.clear();
+  if (head.method == "CONNECT") {
+    answer_.set_error(501, "CONNECT is not supported");
+  } else if (head.target.contains('#') || !(path.empty() || path.starts_with('/') || (head.target == "*" && head.method == "OPTIONS"))) {
+    answer_.set_error(400, "the target is malformed");
+  } else if (!head.authority.empty() && !normalise_host(head.authority, host_)) {
+    answer_.set_error(400, "the host is malformed");
+  } else {
+    normalise_path(path, path_);
+    request.host = host_;
+    request.path = path_;
+  }
+  return answer_.status == 0;
+}
+
+void Exchange::decide() {
+  std::optional<SharedQuestion> question = decision_.advance(loop().now());
+  phase_ = question ? Phase::deciding : Phase::unused;
+  if (!question) return;
+  worker_.services().store->ask(std::move(*question), loop().now().steady, [this](std::optional<Outcome> outcome) {
+    loop().post([this, outcome] {
+      decision_.answer(outcome, loop().now());
+      decide();
+      if (phase_ != Phase::deciding) act();
+    });
+  });
+}
+
+void Exchange::act() {
+  log_decision(decision_, loop().now().steady);
+  WorkerStats& stats = worker_.stats();
+  (decision_.verdict() == Verdict::pass ? stats.allowed : stats.limited).add();
+  if (decision_.failed_open()) stats.failed_open.add();
+  if (client_ == nullptr) return end(kClientLeft);
+  answer_.write(decision_, loop().now());
+  if (answer_.status != 0) return respond();
+  phase_ = Phase::relaying;
+  wake();
+}
+
+void Exchange::run() {
+  if (phase_ != Phase::relaying) return;
+  const std::optional<Relay::End> ended = relay_.advance(*client_, answer_.headers);
+  if (!ended) return;
+  if (ended->error.empty()) return end(ended->status);
+  answer_.set_error(ended->status, ended->error);
+  respond();
+}
+
+void Exchange::respond() {
+  std::vector<Header>& headers = worker_.scratch_headers();
+  headers.assign(answer_.headers.begin(), answer_.headers.end());
+  if (!answer_.body.empty()) headers.push_back({"Content-Type", answer_.content_type});
+  worker_.add_date(headers);
+  client_->send_head({.status = answer_.status, .reason = reason_phrase(answer_.status), .headers = headers, .has_body = !is_head_, .length = answer_.body.size()});
+  if (!is_head_) client_->send_body(answer_.body);
+  client_->finish({});
+  end(answer_.status);
+}
+
+void Exchange::cancel() {
+  client_ = nullptr;
+  // The store's answer is still on its way to an exchange that is deciding.
+  if (phase_ == Phase::relaying) end(relay_.sent().status != 0 ? relay_.sent().status : kClientLeft);
+}
+
+void Exchange::end(int status) {
+  worker_.stats().count_response(status, loop().now().steady - started_);
+  decision_.release();
+  relay_.reset();
+  routing_.reset();
+  client_ = nullptr;
+  phase_ = Phase::unused;
+  worker_.recycle(*this);
+}
+
+}  // namespace rlbpf

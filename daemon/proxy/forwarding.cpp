@@ -1,0 +1,118 @@
+#include "proxy/forwarding.hpp"
+
+#include <algorithm>
+
+#include "base/text.hpp"
+
+namespace rlbpf {
+namespace {
+
+bool is(std::string_view name, std::string_view known) { return equals_ignoring_case(name, known); }
+
+// These describe one connection, or its framing, which each hop writes anew.
+bool is_hop_by_hop(std::string_view name) {
+  switch (name.size()) {
+    case 2: return is(name, "te");
+    case 7: return is(name, "upgrade");
+    case 10: return is(name, "connection") || is(name, "keep-alive");
+    case 14: return is(name, "content-length") || is(name, "http2-settings");
+    case 16: return is(name, "proxy-connection");
+    case 17: return is(name, "transfer-encoding");
+    case 18: return is(name, "proxy-authenticate");
+    case 19: return is(name, "proxy-authorization");
+    default: return false;
+  }
+}
+
+// CGI-style backends read "_" as "-".
+bool starts_like(std::string_view name, std::string_view known) {
+  return name.size() >= known.size() && std::ranges::equal(name.substr(0, known.size()), known, [](char left, char right) {
+           return (left == '_' ? '-' : to_lower(left)) == to_lower(right);
+         });
+}
+
+bool is_like(std::string_view name, std::string_view known) { return name.size() == known.size() && starts_like(name, known); }
+
+bool describes_client(std::string_view name) {
+  return starts_like(name, "x-forwarded-") || is(name, "forwarded") || is_like(name, "x-real-ip");
+}
+
+// The headers that a message's Connection lines name.
+class ConnectionOptions {
+ public:
+  explicit ConnectionOptions(std::span<const Header> headers) {
+    for (const Header& header : headers) {
+      if (is(header.name, "connection") && !is(header.value, "keep-alive") && !is(header.value, "close")) names_.append(header.value).append(",");
+    }
+  }
+  bool name(std::string_view header) const { return has_token(names_, header); }
+
+ private:
+  std::string names_;
+};
+
+}  // namespace
+
+void write_headers(Buffer& out, std::span<const Header> headers) {
+  for (const Header& header : headers) out << header.name << ": " << header.value << "\r\n";
+}
+
+bool may_be_trailer(std::string_view name) {
+  return !is_hop_by_hop(name) && !describes_client(name) && !is(name, "host") && !is(name, "authorization") && !is(name, "cookie");
+}
+
+void write_last_chunk(Buffer& out, std::span<const Header> trailers) {
+  out << "0\r\n";
+  for (const Header& trailer : trailers) {
+    if (may_be_trailer(trailer.name)) write_headers(out, {&trailer, 1});
+  }
+  out << "\r\n";
+}
+
+void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
+  const bool rooted = head.target.starts_with('/') || head.target == "*";
+  out << head.method << (rooted ? " " : " /") << head.target << " HTTP/1.1\r\nHost: "
+      << (head.authority.empty() ? hop.default_authority : head.authority) << "\r\n";
+  const ConnectionOptions options(head.headers);
+  bool has_proto = false;
+  bool has_host = false;
+  for (const Header& header : head.headers) {
+    const std::string_view name = header.name;
+    if (is_hop_by_hop(name) || is(name, "host") || is(name, "x-forwarded-for") || options.name(name)) continue;
+    if (is(name, "expect") && is(header.value, "100-continue")) continue;
+    if (!hop.trusted && (describes_client(name) || is_like(name, hop.address_header))) continue;
+    has_proto |= is(name, "x-forwarded-proto");
+    has_host |= is(name, "x-forwarded-host");
+    write_headers(out, {&header, 1});
+  }
+
+  out << "X-Forwarded-For: ";
+  for (const Header& header : head.headers) {
+    if (hop.trusted && is(header.name, "x-forwarded-for") && !header.value.empty()) out << header.value << ", ";
+  }
+  thread_local std::string peer;
+  peer.clear();
+  hop.peer.append_to(peer);
+  out << peer << "\r\n";
+  if (!has_proto) out << (hop.tls ? "X-Forwarded-Proto: https\r\n" : "X-Forwarded-Proto: http\r\n");
+  if (!has_host && !head.authority.empty()) out << "X-Forwarded-Host: " << head.authority << "\r\n";
+
+  if (head.wants_websocket) out << "Connection: upgrade\r\nUpgrade: websocket\r\n";
+  if (head.length) {
+    (out << "Content-Length: ").append_number(*head.length) << "\r\n";
+  } else if (head.has_body) {
+    out << "Transfer-Encoding: chunked\r\n";
+  }
+  out << "\r\n";
+}
+
+void merge_response_headers(std::vector<Header>& out, std::span<const Header> received, std::span<const Header> own) {
+  const ConnectionOptions options(received);
+  for (const Header& header : received) {
+    const bool replaced = std::ranges::any_of(own, [&](const Header& ours) { return is(header.name, ours.name); });
+    if (!replaced && !is_hop_by_hop(header.name) && !options.name(header.name)) out.push_back(header);
+  }
+  out.insert(out.end(), own.begin(), own.end());
+}
+
+}  // namespace rlbpf

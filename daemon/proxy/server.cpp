@@ -1,0 +1,45 @@
+#include "proxy/server.hpp"
+
+#include "proxy/worker.hpp"
+
+namespace rlbpf {
+
+Server::Server(ProxyServices& services, std::size_t workers) {
+  while (workers_.size() < workers) workers_.push_back(std::make_unique<Worker>(services));
+}
+
+Server::~Server() = default;
+
+void Server::listen(ListenerSettings settings, std::vector<Descriptor> sockets) {
+  for (std::size_t i = 0; i < sockets.size(); ++i) workers_[i % size()]->listen(settings, std::move(sockets[i]));
+}
+
+void Server::deploy(Deployment deployment) {
+  const auto shared = std::make_shared<const Deployment>(std::move(deployment));
+  std::vector<std::future<void>> switched;
+  switched.reserve(size());
+  for (const auto& worker : workers_) switched.push_back(worker->deploy(shared));
+  for (const auto& done : switched) done.wait();
+}
+
+void Server::drain() {
+  for (const auto& worker : workers_) worker->drain().wait();
+}
+
+void Server::stop() {
+  for (const auto& worker : workers_) worker->stop();
+}
+
+std::size_t Server::open_connections() const {
+  std::size_t sum = 0;
+  for (const auto& worker : workers_) sum += worker->open_connections();
+  return sum;
+}
+
+std::uint64_t Server::total(const std::function<const Tally&(const WorkerStats&)>& select) const {
+  std::uint64_t sum = 0;
+  for (const auto& worker : workers_) sum += select(worker->stats()).get();
+  return sum;
+}
+
+}  // namespace rlbpf

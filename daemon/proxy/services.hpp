@@ -1,0 +1,22 @@
+#pragma once
+
+#include <functional>
+
+#include "limiter/answer.hpp"
+#include "limiter/key_table.hpp"
+#include "limiter/shared_store.hpp"
+#include "net/tls_client.hpp"
+#include "proxy/options.hpp"
+
+namespace rlbpf {
+
+// What the workers share. It must outlive them.
+struct ProxyServices {
+  KeyTable& keys;
+  SharedStore* store = nullptr;
+  ProxyBounds bounds;
+  TlsClient upstream_tls;
+  std::function<void(const Request&, Answer&)> answer_admin;
+};
+
+}  // namespace rlbpf

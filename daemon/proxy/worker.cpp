@@ -1,0 +1,98 @@
+#include "proxy/worker.hpp"
+
+#include <pthread.h>
+
+#include "base/text.hpp"
+#include "proxy/exchange.hpp"
+
+namespace rlbpf {
+
+Worker::Worker(ProxyServices& services) : services_(services), deadlines_(services.bounds) {
+  loop_.every(Deadlines::kPrecision, [this] { tick(); });
+  thread_ = std::thread([this] {
+    pthread_setname_np(pthread_self(), "rlbpf-worker");
+    loop_.run();
+    // Here, as their buffers go back to this thread's pool.
+    while (!connections_.empty()) delete &connections_.front();
+    for (const auto& exchange : exchanges_) exchange->cancel();
+    routing_.reset();
+  });
+}
+
+Worker::~Worker() { stop(); }
+
+void Worker::stop() {
+  loop_.stop();
+  if (thread_.joinable()) thread_.join();
+}
+
+std::future<void> Worker::call(std::move_only_function<void()> work) {
+  std::packaged_task<void()> task(std::move(work));
+  std::future<void> done = task.get_future();
+  loop_.post(std::move(task));
+  return done;
+}
+
+void Worker::listen(ListenerSettings settings, Descriptor socket) {
+  call([this, settings, socket = std::move(socket)]() mutable { listeners_.emplace_back(*this, settings, std::move(socket)); }).wait();
+}
+
+std::future<void> Worker::deploy(std::shared_ptr<const Deployment> deployment) {
+  return call([this, deployment = std::move(deployment)] {
+    routing_ = std::make_shared<Routing>(*deployment, known_backends_);
+    std::erase_if(known_backends_, [](const auto& entry) { return entry.second.expired(); });
+  });
+}
+
+std::future<void> Worker::drain() {
+  return call([this] {
+    draining_ = true;
+    for (Listener& listener : listeners_) listener.close();
+    for (ClientConnection& connection : connections_) connection.wake();
+  });
+}
+
+void Worker::tick() {
+  deadlines_.expire(loop_.now().steady);
+  for (Listener& listener : listeners_) listener.wake();
+}
+
+Exchange& Worker::take_exchange() {
+  if (unused_.empty()) return *exchanges_.emplace_back(std::make_unique<Exchange>(*this));
+  Exchange& exchange = *unused_.back();
+  unused_.pop_back();
+  return exchange;
+}
+
+void Worker::add(ClientConnection& connection) {
+  connections_.push_back(connection);
+  open_connections_.fetch_add(1, std::memory_order_relaxed);
+}
+
+bool Worker::close_idle_connection() {
+  for (DeadlineQueue* queue : {&deadlines_.linger, &deadlines_.idle, &deadlines_.pooled}) {
+    if (Task* idle = queue->oldest()) {
+      delete idle;
+      return true;
+    }
+  }
+  return false;
+}
+
+std::vector<Header>& Worker::scratch_headers() {
+  scratch_headers_.clear();
+  return scratch_headers_;
+}
+
+void Worker::add_date(std::vector<Header>& headers) {
+  if (std::ranges::any_of(headers, [](const Header& header) { return equals_ignoring_case(header.name, "date"); })) return;
+  if (const std::time_t second = loop_.now().wall / kSecond; std::exchange(date_second_, second) != second) {
+    std::tm parts{};
+    gmtime_r(&second, &parts);
+    date_.resize(32);
+    date_.resize(std::strftime(date_.data(), date_.size(), "%a, %d %b %Y %H:%M:%S GMT", &parts));
+  }
+  headers.push_back({"Date", date_});
+}
+
+}  // namespace rlbpf
