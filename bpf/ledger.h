@@ -42,8 +42,12 @@ RLBPF_INLINE bool is_entry_of(__u64 tag, __u64 hash) { return ((tag ^ hash) & RL
 RLBPF_INLINE bool claim_entry(struct rlbpf_entry* entry, __u64 old_tag, __u64 new_tag, __u64 now, __u64 debt) {
   const __u64 old_full_at = READ_ONCE(entry->full_at);
   if (__sync_val_compare_and_swap(&entry->tag, old_tag, new_tag) != old_tag) return false;
-  // Should another CPU charge the entry in between, this packet goes unpaid, once.
-  *(volatile __u64*)&entry->full_at = now + debt;
+  if (old_full_at > now) {
+    *(volatile __u64*)&entry->full_at = now + debt;
+  } else if (__sync_val_compare_and_swap(&entry->full_at, old_full_at, now + debt) != old_full_at) {
+    // Other CPUs have drawn since the tag changed. Overwriting that would grant the burst twice.
+    __sync_fetch_and_add(&entry->full_at, debt);
+  }
   if (claim_to_stay(old_tag, old_full_at) > now && old_tag) {
     struct rlbpf_counters* totals = element(&counters, 0);
     if (totals) ++totals->evictions;

@@ -27,7 +27,8 @@ struct fragment_note {
   __u64 candidates;
 };
 
-const volatile struct rlbpf_config config SEC(".rodata");
+// In a section of its own, as the compiler adds its constants to .rodata.
+const volatile struct rlbpf_config config SEC(".rodata.config");
 
 #define ARRAY_MAP(name, map_type, value_type, entries, flags) \
   struct {                                                    \

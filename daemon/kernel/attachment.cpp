@@ -11,6 +11,7 @@
 #include "base/crypto.hpp"
 #include "base/files.hpp"
 #include "base/text.hpp"
+#include "kernel/libbpf_options.hpp"
 
 namespace rlbpf {
 namespace {
@@ -21,9 +22,19 @@ constexpr int kTcxIngress = 46;
 constexpr std::uint32_t kBeforeOthers = 1U << 3;
 constexpr std::uint32_t kPrioritiesTried = 16;
 
-bpf_tc_hook ingress_of(unsigned interface) {
-  return {.sz = sizeof(bpf_tc_hook), .ifindex = static_cast<int>(interface), .attach_point = BPF_TC_INGRESS};
-}
+struct Ingress : LibbpfOptions<bpf_tc_hook> {
+  explicit Ingress(unsigned interface) {
+    ifindex = static_cast<int>(interface);
+    attach_point = BPF_TC_INGRESS;
+  }
+};
+
+struct Filter : LibbpfOptions<bpf_tc_opts> {
+  Filter(std::uint32_t filter_priority, std::uint32_t filter_handle) {
+    priority = filter_priority;
+    handle = filter_handle;
+  }
+};
 
 }  // namespace
 
@@ -75,8 +86,7 @@ Result<Attachment> Attachment::create(const std::string& folder, Kind kind, cons
 Result<> Attachment::create_link(int program) const {
   // First in line: an earlier program that accepts a packet would hide it from this one, which hides nothing.
   const std::uint32_t flags = kind_ == Kind::tcx ? kBeforeOthers : kind_ == Kind::xdp ? XDP_FLAGS_DRV_MODE : XDP_FLAGS_SKB_MODE;
-  bpf_link_create_opts options{};
-  options.sz = sizeof options;
+  LibbpfOptions<bpf_link_create_opts> options;
   options.flags = flags;
   const auto type = kind_ == Kind::tcx ? static_cast<bpf_attach_type>(kTcxIngress) : BPF_XDP;
   const Descriptor link(bpf_link_create(program, static_cast<int>(interface_), type, &options));
@@ -90,15 +100,17 @@ Result<> Attachment::create_link(int program) const {
 }
 
 int Attachment::attach_filter(int program, bool replace) const {
-  const bpf_tc_hook hook = ingress_of(interface_);
-  bpf_tc_opts options{.sz = sizeof options, .prog_fd = program, .flags = replace ? BPF_TC_F_REPLACE : 0U, .handle = handle_, .priority = priority_};
-  return bpf_tc_attach(&hook, &options);
+  const Ingress hook(interface_);
+  Filter filter(priority_, handle_);
+  filter.prog_fd = program;
+  if (replace) filter.flags = BPF_TC_F_REPLACE;
+  return bpf_tc_attach(&hook, &filter);
 }
 
 // A filter has no link to pin, so an empty folder records it, made first so that a crash cannot orphan it.
 // The qdisc is never removed: that would take other people's filters with it.
 Result<> Attachment::create_filter(int program) {
-  bpf_tc_hook hook = ingress_of(interface_);
+  Ingress hook(interface_);
   int error = bpf_tc_hook_create(&hook);
   if (error != 0 && error != -EEXIST) return fail("cannot add the clsact qdisc: {}", describe_errno(-error));
   // A priority that holds filters of another kind is refused.
@@ -114,9 +126,9 @@ Result<> Attachment::create_filter(int program) {
 bool Attachment::is_on(const Interface& interface) const {
   if (interface.index != interface_ || network_ != network_namespace()) return false;
   if (kind_ == Kind::clsact) {
-    const bpf_tc_hook hook = ingress_of(interface_);
-    bpf_tc_opts options{.sz = sizeof options, .handle = handle_, .priority = priority_};
-    return bpf_tc_query(&hook, &options) == 0;
+    const Ingress hook(interface_);
+    Filter filter(priority_, handle_);
+    return bpf_tc_query(&hook, &filter) == 0;
   }
   const Descriptor link(bpf_obj_get(path().c_str()));
   bpf_link_info info{};
@@ -145,9 +157,9 @@ Result<> Attachment::remove() const {
   } else if (network_ != network_namespace()) {
     return fail("{} is a filter in another network namespace; run 'rlbpf detach' there, or remove that folder if the namespace is gone", path());
   } else if (is_on({.index = interface_})) {
-    const bpf_tc_hook hook = ingress_of(interface_);
-    const bpf_tc_opts options{.sz = sizeof options, .handle = handle_, .priority = priority_};
-    if (const int error = bpf_tc_detach(&hook, &options)) return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
+    const Ingress hook(interface_);
+    const Filter filter(priority_, handle_);
+    if (const int error = bpf_tc_detach(&hook, &filter)) return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
   }
   if (std::remove(path().c_str()) != 0) return fail("cannot remove {}: {}", path(), describe_errno());
   return {};

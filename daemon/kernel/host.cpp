@@ -18,6 +18,8 @@
 namespace rlbpf {
 
 Result<std::optional<Interface>> find_interface(const std::string& name) {
+  // Cut short, it could name another interface.
+  if (name.size() >= IFNAMSIZ) return fail("the interface name {} is longer than {} characters", name, IFNAMSIZ - 1);
   ifreq request{};
   name.copy(request.ifr_name, IFNAMSIZ - 1);
   // Any family of socket serves for these requests.

@@ -6,6 +6,7 @@
 
 #include "base/crypto.hpp"
 #include "base/log.hpp"
+#include "kernel/libbpf_options.hpp"
 
 namespace rlbpf {
 namespace {
@@ -29,7 +30,8 @@ bool has_shape(int map, std::size_t value_size, std::size_t entries) {
 Result<Ledger> Ledger::create(std::size_t most_sources) {
   rlbpf_ledger_header header{.version = RLBPF_LAYOUT_VERSION, .source_sets = sets_for(most_sources)};
   for (__u64& seed : header.seeds) seed = random_u64() | 1;
-  const bpf_map_create_opts options{.sz = sizeof options, .map_flags = BPF_F_MMAPABLE};
+  LibbpfOptions<bpf_map_create_opts> options;
+  options.map_flags = BPF_F_MMAPABLE;
   Descriptor map(bpf_map_create(BPF_MAP_TYPE_ARRAY, "rlbpf_ledger", sizeof kOnlyKey, sizeof(rlbpf_set),
                                 header.source_sets + RLBPF_RESERVED_SETS, &options));
   if (!map) return fail("cannot create the kernel's table for {} sources: {}; try a lower --max-sources", most_sources, describe_errno());

@@ -9,6 +9,7 @@
 
 #include "base/log.hpp"
 #include "base/text.hpp"
+#include "kernel/libbpf_options.hpp"
 
 namespace rlbpf {
 namespace {
@@ -61,7 +62,8 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   };
   Program program;
   program.labels_ = image.labels;
-  const bpf_object_open_opts options{.sz = sizeof options, .object_name = "rlbpf"};
+  LibbpfOptions<bpf_object_open_opts> options;
+  options.object_name = "rlbpf";
   program.object_.reset(bpf_object__open_mem(object.data(), object.size(), &options));
   if (!program.object_) return failure("open");
   const auto map = [&](const char* name) { return bpf_object__find_map_by_name(program.object_.get(), name); };
@@ -69,7 +71,7 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   const std::array tables{Table("spans", image.spans), Table("v4_ranges", image.v4_ranges),
                           Table("v6_ranges", image.v6_ranges), Table("standings", image.standings)};
   for (const Table& table : tables) bpf_map__set_max_entries(map(table.name), table.entries);
-  if (bpf_map__set_initial_value(map(".rodata"), image.config.get(), sizeof *image.config) != 0 ||
+  if (bpf_map__set_initial_value(map(".rodata.config"), image.config.get(), sizeof *image.config) != 0 ||
       bpf_map__reuse_fd(map("ledger"), ledger.fd()) != 0) {
     return failure("configure");
   }

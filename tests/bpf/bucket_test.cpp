@@ -1,0 +1,277 @@
+// How many packets a rule lets through, and what it counts.
+#include <netinet/tcp.h>
+
+#include <algorithm>
+
+#include "cpus.hpp"
+#include "hook_test.hpp"
+
+namespace rlbpf::test {
+namespace {
+
+using enum Verdict;
+
+class Bucket : public HookTest {};
+RLBPF_ON_BOTH_HOOKS(Bucket);
+
+TEST_P(Bucket, GivesTheBurstAndThenTheRate) {
+  struct Step {
+    const char* description;
+    Nanos wait;
+    std::uint64_t passed;
+  };
+  const std::vector<Step> steps{
+      {"a new source has the burst", 0, 20},
+      {"nothing just before a token is due", 96 * kMillisecond, 0},
+      {"one token when it is due", 4 * kMillisecond, 1},
+      {"refused packets cost nothing", kSecond, 10},
+      {"part of a token waits", 160 * kMillisecond, 1},
+      {"and is made whole", 40 * kMillisecond, 1},
+      {"idleness earns no more than the burst", kDay, 20},
+  };
+  Harness limiter(hook(), "packets: [{name: all, rate: 10/s, burst: 20}]");
+  for (const Family family : kFamilies) {
+    SCOPED_TRACE(name_of(family));
+    for (const Step& step : steps) {
+      limiter.advance(step.wait);
+      EXPECT_EQ(limiter.passed_of(50, Packet::udp(9).from(client(family, 1))), step.passed) << step.description;
+    }
+  }
+}
+
+TEST_P(Bucket, BelongsToOneRuleAndSource) {
+  const Harness limiter(hook(), R"(
+packets:
+  - {name: web, match: {ports: [80, 443]}, rate: 1/m, burst: 3}
+  - {name: rest, rate: 1/m, burst: 5}
+)");
+  for (const Family family : kFamilies) {
+    SCOPED_TRACE(name_of(family));
+    const Address source = client(family, 1);
+    EXPECT_EQ(limiter.passed_of(9, Packet::udp(80).from(source)), 3);
+    EXPECT_EQ(limiter.send(Packet::udp(80).from(source).from_port(1)), drop);
+    EXPECT_EQ(limiter.send(Packet::tcp(443, TH_SYN).from(source)), drop);
+    EXPECT_EQ(limiter.passed_of(9, Packet::udp(9).from(source)), 5);
+    EXPECT_EQ(limiter.passed_of(9, Packet::udp(80).from(client(family, 2))), 3);
+  }
+}
+
+TEST_P(Bucket, HoldsAFloodToItsRateAndSparesAPoliteSource) {
+  struct Terms {
+    const char* rate;
+    Nanos token_time;
+    std::uint64_t burst;
+  };
+  const std::vector<Terms> table{
+      {"1/m", kMinute, 200},
+      {"100/s", 10 * kMillisecond, 1},
+      {"1000/s", kMillisecond, 1000},
+      {"100000/s", 10 * kMicrosecond, 2},
+      {"100000/s", 10 * kMicrosecond, 2000},
+      {"10000000/s", 100, 50},
+  };
+  constexpr std::uint64_t kTokens = 1000;
+  std::string policy = "packets:\n";
+  for (std::size_t i = 0; i < table.size(); ++i) {
+    policy += fmt::format("  - {{name: port{0}, match: {{ports: [{0}]}}, rate: {1}, burst: {2}}}\n", i + 1, table[i].rate, table[i].burst);
+  }
+  Harness limiter(hook(), policy);
+  for (std::size_t i = 0; i < table.size(); ++i) {
+    const Terms& terms = table[i];
+    SCOPED_TRACE(fmt::format("{} with a burst of {}", terms.rate, terms.burst));
+    const Packet flood = Packet::udp(i + 1).from(client(Family::v4, 1));
+    const Frame flood_frame = flood.frame();
+    std::uint64_t passed = limiter.passed_of(terms.burst + 1, flood);
+    for (std::uint64_t sent = 0; sent < 2 * kTokens; ++sent) {
+      limiter.advance(terms.token_time / 2);
+      passed += limiter.send(flood_frame) == pass ? 1 : 0;
+    }
+    // A refusal stands until the next tick, so what was earned in the last one may be left to collect.
+    const Nanos rest = std::min<Nanos>(Harness::kInjectedTick, terms.token_time * terms.burst / 2);
+    limiter.advance(rest);
+    passed += limiter.passed_of(terms.burst, flood);
+    const auto due = static_cast<double>(terms.burst + kTokens) + static_cast<double>(rest) / terms.token_time;
+    EXPECT_GE(passed, 0.97 * due - 1);
+    EXPECT_LE(passed, 1.01 * due + 1);
+
+    const Frame polite = Packet::udp(i + 1).from(client(Family::v6, 1)).frame();
+    std::uint64_t lost = 0;
+    for (std::uint64_t sent = 0; sent < kTokens; ++sent) {
+      limiter.advance(terms.token_time * 10 / 9);
+      lost += limiter.send(polite) == drop ? 1 : 0;
+    }
+    EXPECT_EQ(lost, 0);
+  }
+}
+
+TEST_P(Bucket, OfBytesCountsFromTheIpHeader) {
+  Harness limiter(hook(), "packets: [{name: all, bandwidth: 8kbit/s, bandwidth_burst: 5000}]");
+  const Packet thousand_bytes = Packet::udp(9).with_payload(1000 - 20 - 8);
+  EXPECT_EQ(limiter.passed_of(9, thousand_bytes), 5);
+  limiter.advance(2 * kSecond);
+  EXPECT_EQ(limiter.passed_of(9, thousand_bytes), 2);
+}
+
+TEST_P(Bucket, KeepsItsDebtThroughAnApply) {
+  Harness limiter(hook(), "packets: [{name: kept, rate: 1/m, burst: 10}]");
+  const Packet packet = Packet::udp(9);
+  EXPECT_EQ(limiter.passed_of(6, packet), 6);
+  limiter.apply(R"(
+packets:
+  - {name: added, match: {ports: [53]}, rate: 1/m}
+  - {name: kept, rate: 1/s, burst: 10}
+)");
+  // A debt is repriced to three digits, which a tick makes up for.
+  limiter.advance(2 * Harness::kInjectedTick);
+  EXPECT_EQ(limiter.passed_of(20, packet), 4);
+  limiter.advance(3 * kSecond);
+  EXPECT_EQ(limiter.passed_of(20, packet), 3);
+}
+
+TEST_P(Bucket, OfAnAbuserOutlastsAFullTable) {
+  constexpr std::uint32_t kNewcomers = 1000;
+  Harness limiter(hook(), "packets: [{name: all, rate: 1/m, burst: 5}]", {.most_sources = 16});
+  const Packet packet = Packet::udp(9);
+  EXPECT_EQ(limiter.passed_of(9, packet.from(client(Family::v4, 0))), 5);
+  for (std::uint32_t number = 1; number <= kNewcomers; ++number) {
+    ASSERT_EQ(limiter.send(packet.from(client(Family::v4, number))), pass);
+  }
+  EXPECT_GE(limiter.totals().evictions, kNewcomers * 9 / 10);
+  // In another tick the ledger answers, and not what this CPU remembers.
+  limiter.advance(Harness::kInjectedTick);
+  EXPECT_EQ(limiter.send(packet.from(client(Family::v4, 0))), drop);
+}
+
+class Counters : public HookTest {};
+RLBPF_ON_BOTH_HOOKS(Counters);
+
+TEST_P(Counters, TellPacketsAndBytesByRuleAndMode) {
+  const Harness limiter(hook(), R"(
+packets:
+  - {name: blocking, match: {ports: [1]}, rate: 1/m, burst: 3}
+  - {name: detecting, match: {ports: [2]}, rate: 1/m, burst: 3, mode: detect}
+  - {name: shadowing, match: {ports: [3]}, rate: 1/m, burst: 3, mode: shadow}
+  - {name: disabled, match: {ports: [4]}, rate: 1/m, burst: 3, mode: "off"}
+)");
+  struct Row {
+    const char* rule;
+    std::uint16_t port;
+    std::uint64_t passed, dropped, detected, shadowed;  // of 10 packets
+  };
+  const std::vector<Row> table{
+      {"blocking", 1, 3, 7, 0, 0},  {"detecting", 2, 10, 0, 7, 0}, {"shadowing", 3, 10, 0, 0, 7},
+      {"disabled", 4, 10, 0, 0, 0}, {"unmatched", 5, 10, 0, 0, 0},
+  };
+  constexpr std::uint64_t kPayload = 100;
+  constexpr std::uint64_t kBytesOfBoth = (20 + 8 + kPayload) + (40 + 8 + kPayload);
+  for (const Row& row : table) {
+    SCOPED_TRACE(row.rule);
+    for (const Family family : kFamilies) {
+      EXPECT_EQ(limiter.passed_of(10, Packet::udp(row.port).with_payload(kPayload).from(client(family, 1))), row.passed);
+    }
+    const RuleTotals counts = limiter.counts(row.rule);
+    EXPECT_EQ(counts.passed.packets, 2 * row.passed);
+    EXPECT_EQ(counts.passed.bytes, kBytesOfBoth * row.passed);
+    EXPECT_EQ(counts.dropped.packets, 2 * row.dropped);
+    EXPECT_EQ(counts.dropped.bytes, kBytesOfBoth * row.dropped);
+    EXPECT_EQ(counts.detected, 2 * row.detected);
+    EXPECT_EQ(counts.shadowed, 2 * row.shadowed);
+  }
+}
+
+class MergedPacket : public HookTest {};
+INSTANTIATE_TEST_SUITE_P(, MergedPacket, testing::Values(Hook::tc), testing::PrintToStringParamName());
+
+TEST_P(MergedPacket, PaysForEachSegment) {
+  const Harness limiter(hook(), "packets: [{name: all, rate: 1/m, burst: 10}]");
+  const Packet three_segments = Packet::tcp(80, TH_ACK).with_payload(1500).merged_from_segments_of(500);
+  EXPECT_EQ(limiter.passed_of(5, three_segments), 3);
+  EXPECT_EQ(limiter.counts("all").passed.packets, 9);
+  EXPECT_EQ(limiter.counts("all").passed.bytes, 9 * (20 + 20 + 500));
+}
+
+class TwoCpus : public HookTest {
+ protected:
+  void SetUp() override {
+    RLBPF_SKIP_UNLESS(usable_cpus().size() >= 2, "this test needs two CPUs");
+    HookTest::SetUp();
+  }
+};
+RLBPF_ON_BOTH_HOOKS(TwoCpus);
+
+TEST_P(TwoCpus, RaceForOneBurst) {
+  constexpr int kBurst = 200'000;
+  const Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: 1000/s, burst: {}}}]", kBurst));
+  const Frame frame = Packet::udp(9).frame();
+  const auto last_verdicts = on_cpus(2, [&] { return limiter.send(frame, kBurst + 1); });
+  EXPECT_EQ(last_verdicts, std::vector({drop, drop}));
+  const RuleTotals counts = limiter.counts("all");
+  // The CPU that loses the race for the last token may overdraw by one.
+  EXPECT_NEAR(counts.passed.packets, kBurst, 1);
+  EXPECT_EQ(counts.passed.packets + counts.dropped.packets, 2 * (kBurst + 1));
+}
+
+// What one CPU saw of a flood. A thread can be held up anywhere, and the programs may read the coarse
+// clock, so the flood's start and end are known only to lie between two readings.
+struct FloodShare {
+  Nanos began_by = 0;
+  Nanos lasted_until = 0;
+  std::uint64_t passed = 0;
+  std::uint64_t dropped = 0;
+  std::uint64_t polite_sent = 0;
+  std::uint64_t polite_lost = 0;
+};
+
+// Ends on a drop, so that no token is left uncollected, unless there is none for far too long.
+FloodShare flood_for(Nanos duration, const Harness& limiter, const Frame& flood, const Frame& polite, Nanos polite_gap) {
+  FloodShare share;
+  Nanos polite_due = 0;
+  for (bool done = false; !done;) {
+    share.lasted_until = read_clock(CLOCK_MONOTONIC_COARSE);
+    const Verdict verdict = limiter.send(flood);
+    ++(verdict == pass ? share.passed : share.dropped);
+    const Nanos now = steady_now();
+    if (share.began_by == 0) share.began_by = now;
+    if (now >= polite_due) {
+      ++share.polite_sent;
+      share.polite_lost += limiter.send(polite) == drop ? 1 : 0;
+      polite_due = now + polite_gap;
+    }
+    done = share.lasted_until - share.began_by >= (verdict == drop ? duration : 10 * duration);
+  }
+  return share;
+}
+
+TEST_P(TwoCpus, ShareOneLimitOnTheRealClock) {
+  // Slow enough for an emulated CPU to exceed, and too deep to overflow while both threads are held up.
+  constexpr double kRate = 500;
+  constexpr double kBurst = 1000;
+  constexpr Nanos kDuration = 2 * kSecond;
+  constexpr Nanos kPoliteGap = 5 * kMillisecond;  // on each CPU: 80% of the rate in all
+  const Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {}/s, burst: {}}}]", kRate, kBurst), {.clock = Clock::real});
+  const Frame flood = Packet::udp(9).from(client(Family::v4, 1)).frame();
+  const Frame polite = Packet::udp(9).from(client(Family::v4, 2)).frame();
+
+  const Nanos before = read_clock(CLOCK_MONOTONIC_COARSE);
+  const auto shares = on_cpus(2, [&] { return flood_for(kDuration, limiter, flood, polite, kPoliteGap); });
+  const Nanos longest = steady_now() - before;
+  const FloodShare& one = shares[0];
+  const FloodShare& other = shares[1];
+  const Nanos shortest = std::max(one.lasted_until, other.lasted_until) - std::min(one.began_by, other.began_by);
+
+  ASSERT_LT(std::max(one.began_by, other.began_by), std::min(one.lasted_until, other.lasted_until)) << "the CPUs took turns";
+  const std::uint64_t passed = one.passed + other.passed;
+  EXPECT_GE(passed, 0.95 * (kBurst + kRate * to_seconds(shortest)));
+  EXPECT_LE(passed, 1.02 * (kBurst + kRate * to_seconds(longest)));
+  for (const FloodShare& share : shares) {
+    EXPECT_GT(share.dropped, 0);
+    EXPECT_GT(share.polite_sent, 1);
+    EXPECT_EQ(share.polite_lost, 0);
+  }
+  const RuleTotals counts = limiter.counts("all");
+  EXPECT_EQ(counts.passed.packets, passed + one.polite_sent + other.polite_sent);
+  EXPECT_EQ(counts.dropped.packets, one.dropped + other.dropped);
+}
+
+}  // namespace
+}  // namespace rlbpf::test
