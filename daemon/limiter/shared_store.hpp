@@ -20,6 +20,7 @@ struct SharedQuestion {
   SharedKey key;
   std::string name;  // "<limit>:<key label>"
   bool charges = true;
+  Nanos waited = 0;  // by this request, on its earlier questions
 };
 
 // Where counts shared by a fleet are kept. Every method is safe from any thread, and none blocks.
@@ -33,7 +34,8 @@ class SharedStore {
   virtual bool available() const = 0;
   // A refusal that is already known, at no cost to the key.
   virtual std::optional<Outcome> known_refusal(const SharedKey& key, Nanos now) = 0;
-  // Charges a request from tokens in hand, or refuses it from memory. Nothing means that the store must be asked.
+  // Charges a request from tokens in hand, or refuses it from memory. Nothing means that the store must be
+  // asked.
   virtual std::optional<Outcome> charge_in_hand(const SharedKey& key, Nanos now) = 0;
   virtual void ask(SharedQuestion question, Nanos now, Callback callback) = 0;
   virtual void refund(const SharedQuestion& question, std::int64_t receipt, Nanos now) = 0;

@@ -78,6 +78,7 @@ void Exchange::decide() {
   std::optional<SharedQuestion> question = decision_.advance(loop().now());
   phase_ = question ? Phase::deciding : Phase::unused;
   if (!question) return;
+  question->waited = loop().now().steady - started_;
   worker_.services().store->ask(std::move(*question), loop().now().steady, [this](std::optional<Outcome> outcome) {
     loop().post([this, outcome] {
       decision_.answer(outcome, loop().now());

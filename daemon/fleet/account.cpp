@@ -1,0 +1,243 @@
+#include "fleet/account.hpp"
+
+#include <algorithm>
+
+namespace rlbpf {
+namespace {
+
+// Also how long a gateway may miss that another gave tokens back or reset the key.
+constexpr Nanos kLongestMemory = 250 * kMillisecond;
+constexpr Nanos kShortestLoan = kMillisecond;
+constexpr std::int64_t kLeastHotDemand = 4;
+// Refusals that count go to the store one by one at first, so that a client sees its true count.
+constexpr int kRefusalsToldSingly = 16;
+
+// A bucket's loan may be spent this long after it was charged, which admits at most rate × life too
+// many: 4% of burst + rate × 1 s. The other terms keep what lies idle a small part of the budget.
+Nanos usual_life(const Meter& meter) {
+  if (meter.algorithm != Algorithm::token_bucket) return std::min(meter.period / 12, kLongestMemory);
+  const Nanos depth = meter.capacity * meter.interval;
+  return std::min({(kSecond + depth) / 25, depth / 8, kLongestMemory});
+}
+
+Nanos less(Nanos duration, Nanos elapsed) { return std::max<Nanos>(0, duration - elapsed); }
+
+}  // namespace
+
+Account::Account(const SharedKey& key, std::string name, Nanos now) : key_(key), name_(std::move(name)), demand_since_(now) {}
+
+void Account::follow(const SharedKey& key) {
+  const Meter& old = key_.meter;
+  if (key.meter.capacity == old.capacity && key.meter.interval == old.interval && key.meter.count_denied == old.count_denied && key.leased == key_.leased) return;
+  key_ = key;
+  forget_refusal();
+  for (Loan& loan : loans_) loan.expires = 0;
+}
+
+bool Account::is_greedy(Nanos now) const { return now - last_refused_ < kSecond; }
+
+// A sliding window holds each loan for its life as well, which a saturating client pays for.
+Nanos Account::loan_life(Nanos now) const {
+  const Nanos usual = usual_life(key_.meter);
+  return key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now) ? std::min(usual, key_.meter.period / 30) : usual;
+}
+
+void Account::count_demand(Nanos now) {
+  const Nanos span = usual_life(key_.meter);
+  if (now - demand_since_ >= span) {
+    const bool adjacent = now - demand_since_ < 2 * span;
+    demand_before_ = adjacent ? demand_now_ : 0;
+    demand_since_ = adjacent ? demand_since_ + span : now;
+    demand_now_ = 0;
+  }
+  ++demand_now_;
+}
+
+std::int64_t Account::demand(Nanos now) const {
+  const Nanos span = usual_life(key_.meter);
+  if (!key_.leased || span < kShortestLoan || now - demand_since_ >= 2 * span) return 0;
+  const std::int64_t recent = demand_now_ + demand_before_ * std::min(span, less(span, now - demand_since_)) / span;
+  return recent < kLeastHotDemand ? 0 : recent * loan_life(now) / span;
+}
+
+std::int64_t Account::tokens_in_hand(Nanos now) const {
+  std::int64_t tokens = 0;
+  for (const Loan& loan : loans_) tokens += now < loan.expires ? loan.left() : 0;
+  return tokens;
+}
+
+std::optional<Outcome> Account::known_refusal(Nanos now) const {
+  if (now >= refused_until_ || tokens_in_hand(now) > 0) return std::nullopt;
+  Outcome outcome = refusal_;
+  outcome.reset_after = less(outcome.reset_after, now - refusal_at_);
+  outcome.retry_after = std::max(refused_until_ - now, less(outcome.retry_after, now - refusal_at_));
+  return outcome;
+}
+
+Outcome Account::spend(Loan& loan, Nanos now) const {
+  const Grant& grant = loan.grant;
+  ++loan.spent;
+  const Nanos unspent = key_.meter.algorithm == Algorithm::token_bucket ? loan.left() * key_.meter.interval : 0;
+  const Nanos age = now - loan.granted_at;
+  return {true, grant.used + loan.spent, less(grant.reset_after, age + unspent), loan.left() > 0 ? 0 : less(grant.retry_after, age), grant.receipt};
+}
+
+std::optional<Outcome> Account::spend_or_refuse(Nanos now) {
+  for (Loan& loan : loans_) {
+    if (now < loan.expires && loan.left() > 0) return spend(loan, now);
+  }
+  std::optional<Outcome> refusal = known_refusal(now);
+  if (!refusal) return std::nullopt;
+  const Meter& meter = key_.meter;
+  if (meter.count_denied) {
+    if (refusals_in_a_row_ < kRefusalsToldSingly) return std::nullopt;
+    if (meter.algorithm == Algorithm::fixed_window && denials_.receipt != refusal->receipt) denials_.count = 0;
+    denials_ = {denials_.count + 1, refusal->receipt, now};
+    // This refusal moves the end of the wait, by no more than these.
+    if (meter.algorithm == Algorithm::fixed_window) ++refusal_.count;
+    if (meter.algorithm == Algorithm::token_bucket) refusal->retry_after = std::max(refusal->retry_after, meter.interval);
+    if (meter.algorithm == Algorithm::sliding_window) refusal->retry_after = meter.period;
+  }
+  last_refused_ = now;
+  ++refusal->count;
+  return refusal;
+}
+
+std::optional<Outcome> Account::charge_in_hand(Nanos now) {
+  count_demand(now);
+  return spend_or_refuse(now);
+}
+
+void Account::wait(bool charges, Nanos deadline, SharedStore::Callback callback) {
+  waiters_.push_back({.charges = charges, .deadline = deadline, .callback = std::move(callback)});
+}
+
+void Account::refund(std::int64_t receipt, Nanos now) {
+  for (Loan& loan : loans_) {
+    if (loan.grant.receipt != receipt || loan.spent == 0 || now >= loan.expires) continue;
+    --loan.spent;
+    return;
+  }
+  forget_refusal();
+  repay({receipt, 1});
+}
+
+void Account::repay(Repayment repayment) {
+  if (!repayments_.empty() && repayments_.back().receipt == repayment.receipt && repayments_.back().lapsed == repayment.lapsed) {
+    repayments_.back().count += repayment.count;
+  } else if (repayment.count > 0) {
+    repayments_.push_back(repayment);
+  }
+}
+
+// So that a hot key's requests never wait: the next loan is asked for about two round trips early.
+bool Account::wants_early_loan(Nanos now) const {
+  if (loans_.empty() || !last_loan_whole_ || now < refused_until_) return false;
+  const Loan& newest = loans_.back();
+  const Nanos life = loan_life(now);
+  const Nanos lead = std::min(life / 4, 2 * round_trip_);
+  const bool ends_with_window = key_.meter.algorithm == Algorithm::fixed_window && newest.grant.reset_after <= life;
+  const bool runs_out = newest.left() * life <= demand(now) * lead;
+  return now < newest.expires && demand(now) > 0 && (runs_out || (newest.expires - now <= lead && !ends_with_window));
+}
+
+std::optional<Borrowing> Account::advance(Nanos now) {
+  for (; !loans_.empty() && now >= loans_.front().expires; loans_.erase(loans_.begin())) {
+    repay({loans_.front().grant.receipt, loans_.front().left(), true});
+  }
+  const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
+    std::optional<Outcome> outcome;
+    if (waiter.charges && !waiter.in_call) outcome = spend_or_refuse(now);
+    if (!outcome && now < waiter.deadline) return false;
+    waiter.callback(outcome);
+    return true;
+  });
+  waiters_.erase(answered.begin(), answered.end());
+  if (calling_) return std::nullopt;
+
+  // What is left of a loan goes back with the call for the next, if one is to come.
+  const bool early = wants_early_loan(now);
+  const bool must_report = now >= refused_until_ && (denials_.count > 0 || (!repayments_.empty() && loans_.empty()));
+  if (waiters_.empty() && !early && !must_report) return std::nullopt;
+
+  Borrowing call{.key = key_, .name = name_, .sent = now, .greedy = is_greedy(now), .life = loan_life(now),
+                 .denials = std::exchange(denials_, {}), .repayments = std::exchange(repayments_, {})};
+  for (Waiter& waiter : waiters_) {
+    waiter.in_call = true;
+    call.needed += waiter.charges ? 1 : 0;
+  }
+  if (early || call.needed > 0) call.extra = demand(now) + demand(now) / 8;
+  calling_ = true;
+  return call;
+}
+
+void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, Nanos now) {
+  calling_ = last_loan_whole_ = false;
+  if (!grant) {
+    for (const Waiter& waiter : std::exchange(waiters_, {})) waiter.callback(std::nullopt);
+    return;
+  }
+  const Meter& meter = call.key.meter;
+  round_trip_ = std::max(now - call.sent, round_trip_ - round_trip_ / 8);
+  const Nanos life = meter.algorithm == Algorithm::fixed_window ? std::min(call.life, grant->reset_after) : call.life;
+  Loan loan{.grant = *grant, .granted_at = now, .expires = call.sent + life};
+
+  std::int64_t refused = 0;
+  const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
+    if (!waiter.in_call) return false;
+    Outcome outcome{false, grant->used + loan.spent, grant->reset_after, grant->retry_after, grant->receipt};
+    if (!waiter.charges) {
+      outcome.allowed = outcome.count < meter.capacity;
+    } else if (loan.left() > 0) {
+      outcome = spend(loan, now);
+    } else {
+      ++refused;
+      outcome.count += meter.count_denied && meter.algorithm == Algorithm::fixed_window ? refused : 1;
+    }
+    outcome.fresh = true;
+    waiter.callback(outcome);
+    return true;
+  });
+  waiters_.erase(answered.begin(), answered.end());
+
+  if (refused > 0) {
+    refusals_in_a_row_ = std::min<std::int64_t>(kRefusalsToldSingly, (is_greedy(now) ? refusals_in_a_row_ : 0) + refused);
+    last_refused_ = now;
+  }
+  if (grant->tokens > call.needed) {
+    loans_.push_back(loan);
+    last_loan_whole_ = grant->tokens == call.needed + call.extra;
+  } else {
+    // For requests that gave up waiting.
+    repay({grant->receipt, loan.left()});
+  }
+  remember_refusal(call, *grant, now);
+}
+
+void Account::remember_refusal(const Borrowing& call, const Grant& grant, Nanos now) {
+  const Meter& meter = call.key.meter;
+  const std::int64_t counted = meter.count_denied && meter.algorithm == Algorithm::fixed_window ? std::max(call.needed, grant.tokens) + denials_.count : grant.tokens;
+  refusal_ = {false, grant.used + counted, grant.reset_after, grant.retry_after, grant.receipt};
+  refusal_at_ = now;
+  Nanos quiet = std::min(grant.retry_after, kLongestMemory);
+  // A flood would otherwise fetch the tokens one by one as they come.
+  if (call.greedy && call.extra > 0 && grant.retry_after > 0 && meter.algorithm != Algorithm::fixed_window) quiet = std::max(quiet, call.life);
+  const bool outdated = meter.capacity != key_.meter.capacity || meter.interval != key_.meter.interval;
+  const bool owes_refund = std::ranges::any_of(repayments_, [](const Repayment& repayment) { return !repayment.lapsed; });
+  refused_until_ = outdated || owes_refund ? 0 : call.sent + quiet;
+}
+
+Nanos Account::due() const {
+  Nanos due = calling_ ? std::numeric_limits<Nanos>::max() : std::max({demand_since_ + 2 * usual_life(key_.meter), refused_until_, last_refused_ + kSecond});
+  if (!calling_ && loans_.empty() && (denials_.count > 0 || !repayments_.empty())) due = refused_until_;
+  if (!loans_.empty()) due = std::min(due, loans_.front().expires);
+  for (const Waiter& waiter : waiters_) due = std::min(due, waiter.deadline);
+  return due;
+}
+
+bool Account::is_idle(Nanos now) const {
+  if (calling_ || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0) return false;
+  return now >= refused_until_ && !is_greedy(now) && (!key_.leased || now >= demand_since_ + 2 * usual_life(key_.meter));
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,82 @@
+#pragma once
+
+#include <absl/container/inlined_vector.h>
+
+#include <limits>
+
+#include "fleet/loan.hpp"
+
+namespace rlbpf {
+
+// One gateway's dealings with the shared store over one key: tokens in hand, the last refusal, and
+// the requests that wait. At most one call is under way. It reads no clock and takes no lock.
+class Account {
+ public:
+  Account(const SharedKey& key, std::string name, Nanos now);
+
+  // A changed rate voids what was borrowed and refused under the old one.
+  void follow(const SharedKey& key);
+  std::optional<Outcome> known_refusal(Nanos now) const;
+  std::optional<Outcome> charge_in_hand(Nanos now);
+  void wait(bool charges, Nanos deadline, SharedStore::Callback callback);
+  void refund(std::int64_t receipt, Nanos now);
+  void forget_refusal() { refused_until_ = 0; }
+
+  // Fails the requests that have waited too long, and gives the call to make now, if any.
+  std::optional<Borrowing> advance(Nanos now);
+  // Nothing means that the call failed. It may have run all the same, so nothing in it is said again.
+  void settle(const Borrowing& call, const std::optional<Grant>& grant, Nanos now);
+  // When advance() next has something to do, or the account stops mattering.
+  Nanos due() const;
+  bool is_idle(Nanos now) const;
+
+ private:
+  struct Loan {
+    Grant grant;
+    std::int64_t spent = 0;
+    Nanos granted_at = 0;
+    Nanos expires = 0;
+
+    std::int64_t left() const { return grant.tokens - spent; }
+  };
+  struct Waiter {
+    bool charges = true;
+    bool in_call = false;
+    Nanos deadline = 0;
+    SharedStore::Callback callback;
+  };
+
+  bool is_greedy(Nanos now) const;
+  Nanos loan_life(Nanos now) const;
+  void count_demand(Nanos now);
+  // Requests within the last life of a loan, or 0 for a key too slow to borrow for.
+  std::int64_t demand(Nanos now) const;
+  std::int64_t tokens_in_hand(Nanos now) const;
+  bool wants_early_loan(Nanos now) const;
+  Outcome spend(Loan& loan, Nanos now) const;
+  std::optional<Outcome> spend_or_refuse(Nanos now);
+  void repay(Repayment repayment);
+  void remember_refusal(const Borrowing& call, const Grant& grant, Nanos now);
+
+  SharedKey key_;
+  std::string name_;
+  absl::InlinedVector<Loan, 2> loans_;  // oldest first
+  absl::InlinedVector<Waiter, 1> waiters_;
+  std::vector<Repayment> repayments_;
+  Denials denials_;
+  bool calling_ = false;
+  bool last_loan_whole_ = false;
+  Nanos round_trip_ = 0;
+
+  Outcome refusal_;  // as of `refusal_at_`
+  Nanos refusal_at_ = 0;
+  Nanos refused_until_ = 0;
+  Nanos last_refused_ = std::numeric_limits<Nanos>::min() / 2;
+  int refusals_in_a_row_ = 0;
+
+  Nanos demand_since_;
+  std::int64_t demand_now_ = 1;
+  std::int64_t demand_before_ = 0;
+};
+
+}  // namespace rlbpf

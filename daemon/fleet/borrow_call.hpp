@@ -1,0 +1,29 @@
+#pragma once
+
+#include <optional>
+
+#include "fleet/loan.hpp"
+#include "fleet/redis_link.hpp"
+
+// A Borrowing as a call of borrow.lua.
+namespace rlbpf {
+
+// Sets the Lua variable `now` from Redis's clock.
+constexpr std::string_view kRedisClock = "local time = redis.call('TIME') local now = time[1] * 1e6 + time[2]\n";
+
+// Needs a line before it that sets `now`.
+std::string_view borrow_script();
+// Without the prefix. A fixed window's key changes with `server_time`.
+std::string counter_key(const Meter& meter, std::string_view name, Nanos server_time);
+
+struct CallTimes {
+  Nanos server_time = 0;  // as given to counter_key()
+  Nanos deadline = 0;     // on the server's clock
+  bool check_window = true;
+};
+
+RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times);
+// Nothing if the script declined to run.
+std::optional<Grant> read_grant(const redisReply& reply);
+
+}  // namespace rlbpf

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <thread>
+
+#include "fleet/loan_book.hpp"
+#include "fleet/redis_client.hpp"
+
+namespace rlbpf {
+
+struct FleetStatus {
+  std::string address;
+  RedisHealth health;
+  std::uint64_t calls = 0;
+  std::uint64_t errors = 0;
+};
+
+// The loan book, with a thread that makes its calls to Redis.
+class Fleet final : public LoanBook {
+ public:
+  // Returns once Redis has answered or failed to, so that a gateway shares from its first request.
+  Fleet(const RedisOptions& options, Resolver& resolver);
+  ~Fleet() override;
+
+  bool available() const override { return redis_.usable(); }
+  FleetStatus status() const;
+  // No callback follows.
+  void stop();
+
+  // For others that talk to Redis, which they do on this loop.
+  EventLoop& loop() { return loop_; }
+  RedisClient& redis() { return redis_; }
+
+ private:
+  void send(Borrowing call) override;
+  void call_redis(const std::shared_ptr<const Borrowing>& call, int attempt);
+
+  const std::string address_;
+  const Nanos timeout_;
+  const RedisScript script_;
+  std::mutex outbox_mutex_;
+  std::vector<Borrowing> outbox_;
+  EventLoop loop_;
+  Timer ticker_;
+  RedisClient redis_;
+  std::thread thread_;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <vector>
+
+#include "limiter/shared_store.hpp"
+
+// What a gateway and the shared store say to each other about one key.
+namespace rlbpf {
+
+// Tokens that go back unused.
+struct Repayment {
+  std::int64_t receipt = 0;
+  std::int64_t count = 0;
+  bool lapsed = false;  // left over from a loan, rather than refunded for a refused request
+};
+
+// Refusals that count, made from memory since the last call.
+struct Denials {
+  std::int64_t count = 0;
+  std::int64_t receipt = 0;  // of the grant that they were refused by
+  Nanos latest = 0;
+};
+
+struct Borrowing {
+  SharedKey key;
+  std::string name;
+  Nanos sent = 0;
+  std::int64_t needed = 0;  // by requests that wait
+  std::int64_t extra = 0;   // ahead of need
+  bool greedy = false;      // may take the last of the budget ahead of need
+  Nanos life = 0;           // of the extra tokens, from `sent`
+  Denials denials;
+  std::vector<Repayment> repayments;
+};
+
+struct Grant {
+  std::int64_t tokens = 0;
+  std::int64_t used = 0;  // of the capacity, before these tokens
+  Nanos reset_after = 0;
+  Nanos retry_after = 0;  // until a token is there beyond these
+  std::int64_t receipt = 0;
+};
+
+}  // namespace rlbpf

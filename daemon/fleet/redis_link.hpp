@@ -1,0 +1,97 @@
+#pragma once
+
+#include <hiredis/hiredis.h>
+
+#include <deque>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "fleet/redis_url.hpp"
+#include "net/event_loop.hpp"
+#include "net/resolver.hpp"
+#include "net/stream.hpp"
+#include "net/tls_client.hpp"
+
+namespace rlbpf {
+
+using RedisCommand = std::vector<std::string>;
+// Null means that no reply will come.
+using RedisCallback = std::function<void(const redisReply*)>;
+
+inline std::string_view text_of(const redisReply& reply) { return {reply.str, reply.str == nullptr ? 0 : reply.len}; }
+inline bool is_array(const redisReply* reply, std::size_t least) {
+  return reply != nullptr && reply->type == REDIS_REPLY_ARRAY && reply->elements >= least;
+}
+
+// What the links to one deployment have in common.
+struct RedisContext {
+  EventLoop& loop;
+  Resolver& resolver;
+  std::optional<TlsClient> tls;
+  Nanos timeout = 0;
+  std::function<void()> on_change;  // a link became ready or failed
+};
+
+// A pipelined connection to one server, and its breaker: a link that fails, or stops answering in
+// time, takes no calls until a new connection has passed a test.
+class RedisLink final : public Task {
+ public:
+  // The test writes and deletes `probe_key`, if there is one: a replica or a full server fails it.
+  RedisLink(RedisContext& context, RedisNode node, RedisLogin login, std::string probe_key);
+  ~RedisLink() override;
+
+  bool ready() const { return state_ == State::ready; }
+  // Ready, or on its first attempt.
+  bool usable() const { return ready() || (state_ == State::greeting && failure_.empty()); }
+  const RedisNode& node() const { return node_; }
+  const std::string& failure() const { return failure_; }
+  // Added to the steady clock it gives the server's, too late by at most a round trip.
+  std::optional<Nanos> clock_offset() const { return clock_offset_; }
+
+  void send(const RedisCommand& command, RedisCallback callback);
+  void note_time(Nanos server_time, Nanos sent);
+  void set_probe_key(std::string key) { probe_key_ = std::move(key); }
+  // Reconnects, watches the time and keeps an idle link tested. Call it often.
+  void tend();
+
+ private:
+  enum class State { waiting, greeting, ready };
+  struct Call {
+    Nanos sent = 0;
+    RedisCallback callback;
+  };
+  struct FreeReader {
+    void operator()(redisReader* reader) const { redisReaderFree(reader); }
+  };
+
+  void run() override;
+  void connect();
+  void greet();
+  void ask_time(const RedisCommand& command);
+  void enqueue(const RedisCommand& command, RedisCallback callback);
+  void read_replies();
+  void handle(const redisReply& reply);
+  void trip(std::string why);
+
+  RedisContext& context_;
+  const RedisNode node_;
+  const RedisLogin login_;
+  std::string probe_key_;
+
+  Stream stream_{*this};
+  Buffer output_;
+  std::unique_ptr<redisReader, FreeReader> reader_;
+  std::deque<Call> calls_;
+  State state_ = State::waiting;
+  std::string failure_;
+  Nanos state_since_ = 0;
+  Nanos last_sent_ = 0;
+  std::optional<Nanos> slow_since_;
+  std::optional<Nanos> clock_offset_;
+  std::size_t attempts_ = 0;
+};
+
+}  // namespace rlbpf
