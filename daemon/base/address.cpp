@@ -78,7 +78,8 @@ Result<Prefix> Prefix::parse(std::string_view text) {
   const std::string_view address_text = take_until(length_text, '/');
   const auto address = Address::parse(address_text);
   if (!address) {
-    return fail("'{}' is not an address or CIDR such as 192.0.2.7, 192.0.2.0/24 or 2001:db8::/32", printable(text));
+    return fail("'{}' is not an address or CIDR such as 192.0.2.7, 192.0.2.0/24 or 2001:db8::/32",
+                printable(text));
   }
   if (!text.contains('/')) return single(*address);
   const int written_width = address_text.contains(':') ? 128 : 32;

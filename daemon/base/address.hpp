@@ -51,7 +51,9 @@ struct Prefix {
 
   bool is_v4() const { return first.is_v4(); }
   Address last() const;
-  bool contains(Address address) const { return address.is_v4() == is_v4() && address.masked(length) == first; }
+  bool contains(Address address) const {
+    return address.is_v4() == is_v4() && address.masked(length) == first;
+  }
   bool overlaps(const Prefix& other) const { return contains(other.first) || other.contains(first); }
   // A single address has no "/32" or "/128".
   std::string to_string() const;

@@ -11,7 +11,8 @@ namespace rlbpf {
 namespace {
 
 void digest(const EVP_MD* algorithm, std::string_view data, char* out) {
-  if (EVP_Digest(data.data(), data.size(), reinterpret_cast<unsigned char*>(out), nullptr, algorithm, nullptr) != 1) {
+  if (EVP_Digest(data.data(), data.size(), reinterpret_cast<unsigned char*>(out), nullptr, algorithm,
+                 nullptr) != 1) {
     std::abort();
   }
 }
@@ -38,7 +39,8 @@ std::string sha1_hex(std::string_view data) {
 }
 
 void fill_random(std::span<std::byte> out) {
-  if (RAND_bytes(reinterpret_cast<unsigned char*>(out.data()), static_cast<int>(out.size())) != 1) std::abort();
+  if (RAND_bytes(reinterpret_cast<unsigned char*>(out.data()), static_cast<int>(out.size())) != 1)
+    std::abort();
 }
 
 std::uint64_t random_u64() {

@@ -50,7 +50,8 @@ Result<std::string> read_text_file(const std::string& path, std::size_t most) {
 Result<> replace_file(const std::string& path, std::string_view content) {
   const std::string draft = path + ".draft";
   const Descriptor file(open(draft.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600));
-  if (!file || !write_all(file.get(), content) || fsync(file.get()) != 0 || rename(draft.c_str(), path.c_str()) != 0) {
+  if (!file || !write_all(file.get(), content) || fsync(file.get()) != 0 ||
+      rename(draft.c_str(), path.c_str()) != 0) {
     const std::string cause = describe_errno();
     unlink(draft.c_str());
     return fail("cannot write {}: {}", path, cause);
@@ -87,7 +88,7 @@ Result<std::vector<std::string>> list_folder(const std::string& path) {
 }
 
 bool is_folder(const std::string& path) {
-  struct stat status {};
+  struct stat status{};
   return stat(path.c_str(), &status) == 0 && S_ISDIR(status.st_mode);
 }
 

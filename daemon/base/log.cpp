@@ -12,7 +12,8 @@ namespace rlbpf::log {
 namespace {
 
 constexpr std::size_t kQueuedLines = 1024;
-constexpr std::array kSpdlogLevels{spdlog::level::debug, spdlog::level::info, spdlog::level::warn, spdlog::level::err};
+constexpr std::array kSpdlogLevels{spdlog::level::debug, spdlog::level::info, spdlog::level::warn,
+                                   spdlog::level::err};
 
 struct Output {
   std::shared_ptr<spdlog::details::thread_pool> writer;

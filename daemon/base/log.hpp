@@ -39,7 +39,8 @@ void error(fmt::format_string<Args...> format, Args&&... args) {
 // Lets `burst` lines through at once and then one per `interval`, so that a flood cannot fill a disk.
 class Throttle {
  public:
-  constexpr explicit Throttle(Nanos interval, int burst = 1) : interval_(interval), slack_(interval * (burst - 1)) {}
+  constexpr explicit Throttle(Nanos interval, int burst = 1)
+      : interval_(interval), slack_(interval * (burst - 1)) {}
 
   bool admit(Nanos now = steady_now()) {
     Nanos due = due_.load(std::memory_order_relaxed);

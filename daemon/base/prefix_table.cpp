@@ -11,7 +11,8 @@ using Entry = PrefixTable::Entry;
 using WideRange = PrefixTable::Range<Address>;
 
 // `entries` are sorted, and all lie within `family`.
-std::vector<WideRange> flatten(std::span<const Entry> entries, Prefix family, const PrefixTable::Combine& combine) {
+std::vector<WideRange> flatten(std::span<const Entry> entries, Prefix family,
+                               const PrefixTable::Combine& combine) {
   std::vector<WideRange> ranges{{family.first, 0}};
   const auto begin_range = [&](Address start, std::uint32_t value) {
     if (ranges.back().start == start) ranges.pop_back();
@@ -21,7 +22,8 @@ std::vector<WideRange> flatten(std::span<const Entry> entries, Prefix family, co
   const auto close_innermost = [&] {
     const Address last = open.back().prefix.last();
     open.pop_back();
-    if (last != family.last()) begin_range({last.high + (last.low == ~0ULL), last.low + 1}, open.back().value);
+    if (last != family.last())
+      begin_range({last.high + (last.low == ~0ULL), last.low + 1}, open.back().value);
   };
   for (const Entry& entry : entries) {
     while (open.back().prefix.last() < entry.prefix.first) close_innermost();
@@ -48,7 +50,8 @@ std::vector<Entry> as_members(const std::vector<Prefix>& prefixes) {
 }  // namespace
 
 PrefixTable::PrefixTable(std::vector<Entry> entries, const Combine& combine) : empty_(entries.empty()) {
-  const auto v6_entries = std::ranges::partition(entries, [](const Entry& entry) { return entry.prefix.is_v4(); });
+  const auto v6_entries =
+      std::ranges::partition(entries, [](const Entry& entry) { return entry.prefix.is_v4(); });
   const std::span<Entry> v4_entries(entries.begin(), v6_entries.begin());
   const auto outer_first = [](const Entry& a, const Entry& b) {
     return std::tie(a.prefix, a.value) < std::tie(b.prefix, b.value);

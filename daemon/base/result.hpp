@@ -25,7 +25,7 @@ inline std::string describe_errno(int code = errno) { return std::generic_catego
 }  // namespace rlbpf
 
 // Passes a failed Result up to the caller.
-#define RLBPF_CHECK(expression)                                                               \
-  do {                                                                                        \
+#define RLBPF_CHECK(expression)                                                                \
+  do {                                                                                         \
     if (const auto& checked = (expression); !checked) return std::unexpected(checked.error()); \
   } while (false)

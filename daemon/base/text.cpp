@@ -78,7 +78,8 @@ std::string to_hex(std::string_view bytes) {
 
 bool is_token(std::string_view text) {
   constexpr std::string_view kMarks = "!#$%&'*+-.^_`|~";
-  return !text.empty() && std::ranges::all_of(text, [&](char c) { return is_alphanumeric(c) || kMarks.contains(c); });
+  return !text.empty() &&
+         std::ranges::all_of(text, [&](char c) { return is_alphanumeric(c) || kMarks.contains(c); });
 }
 
 void append_percent_decoded(std::string& out, std::string_view text) {
@@ -105,7 +106,8 @@ std::string printable(std::string_view text, std::size_t most) {
   return out;
 }
 
-std::optional<std::string_view> nearest_name(std::string_view word, const std::vector<std::string_view>& candidates) {
+std::optional<std::string_view> nearest_name(std::string_view word,
+                                             const std::vector<std::string_view>& candidates) {
   const std::string wanted = lowered(word.substr(0, 64));
   std::optional<std::string_view> best;
   std::size_t best_distance = std::max<std::size_t>(2, wanted.size() / 3) + 1;
@@ -126,7 +128,8 @@ std::string suggest(std::string_view word, const std::vector<std::string_view>& 
   if (const auto nearest = nearest_name(word, candidates)) return fmt::format("did you mean '{}'?", *nearest);
   if (candidates.empty()) return "none is defined";
   constexpr std::size_t kMostListed = 20;
-  std::vector<std::string> names(candidates.begin(), candidates.begin() + std::min(candidates.size(), kMostListed));
+  std::vector<std::string> names(candidates.begin(),
+                                 candidates.begin() + std::min(candidates.size(), kMostListed));
   if (candidates.size() > kMostListed) names.emplace_back("...");
   return "expected one of: " + join(names, ", ");
 }

@@ -62,7 +62,8 @@ void append_percent_decoded(std::string& out, std::string_view text);
 // Safe for a log or a terminal: ASCII only, other bytes as \xNN, and cut at `most` bytes.
 std::string printable(std::string_view text, std::size_t most = 200);
 // The candidate that `word` most likely misspells, if any is close.
-std::optional<std::string_view> nearest_name(std::string_view word, const std::vector<std::string_view>& candidates);
+std::optional<std::string_view> nearest_name(std::string_view word,
+                                             const std::vector<std::string_view>& candidates);
 // "did you mean 'x'?" where one is close, else "expected one of: x, y".
 std::string suggest(std::string_view word, const std::vector<std::string_view>& candidates);
 

@@ -66,8 +66,10 @@ bool has_ambiguous_point(std::string_view text) {
 }
 
 Failure ambiguous_point(std::string_view text) {
-  return fail("in '{}' the point may mark thousands or decimals; write the number without it, or with other than "
-              "three decimals", printable(text));
+  return fail(
+      "in '{}' the point may mark thousands or decimals; write the number without it, or with other than "
+      "three decimals",
+      printable(text));
 }
 
 }  // namespace
@@ -95,11 +97,13 @@ Result<Nanos> parse_duration(std::string_view text) {
     const auto amount = take_number(rest);
     const std::string_view name = rest.substr(0, rest.find_first_of("0123456789 "));
     const auto unit = time_unit(name);
-    if (!amount || !unit) return fail("'{}' is not a duration such as 50ms, 30s, 10m, 1h or 7d", printable(text));
+    if (!amount || !unit)
+      return fail("'{}' is not a duration such as 50ms, 30s, 10m, 1h or 7d", printable(text));
     total += *amount * static_cast<double>(*unit);
     rest = trim(rest.substr(name.size()));
   } while (!rest.empty());
-  if (total > static_cast<double>(kLongestDuration)) return fail("'{}' is longer than ten years", printable(text));
+  if (total > static_cast<double>(kLongestDuration))
+    return fail("'{}' is longer than ten years", printable(text));
   return std::llround(total);
 }
 
@@ -122,7 +126,8 @@ Result<double> parse_size(std::string_view text) {
   const std::string plain = ungrouped(trim(text));
   std::string_view unit = plain;
   auto size = take_number(unit);
-  const std::size_t power = unit.empty() ? std::string_view::npos : std::string_view("kmgt").find(to_lower(unit[0]));
+  const std::size_t power =
+      unit.empty() ? std::string_view::npos : std::string_view("kmgt").find(to_lower(unit[0]));
   if (size && power != std::string_view::npos) {
     const bool binary = starts_with_ignoring_case(unit.substr(1), "i");
     *size *= std::pow(binary ? 1024.0 : 1000.0, static_cast<double>(power + 1));

@@ -9,8 +9,9 @@ namespace rlbpf {
 
 bool is_host(std::string_view text) {
   if (text.contains(':')) return Address::parse(text).has_value();
-  return !text.empty() && text.size() <= 254 &&
-         std::ranges::all_of(text, [](char c) { return is_alphanumeric(c) || c == '.' || c == '-' || c == '_'; });
+  return !text.empty() && text.size() <= 254 && std::ranges::all_of(text, [](char c) {
+    return is_alphanumeric(c) || c == '.' || c == '-' || c == '_';
+  });
 }
 
 std::string join_host_port(std::string_view host, std::uint16_t port) {
@@ -25,7 +26,8 @@ Result<BackendUrl> BackendUrl::parse(std::string_view text) {
   std::string_view path = text.substr(tls ? 8 : 7);
   const std::string_view authority = take_until(path, '/');
   if (authority.contains('@')) return fail("a backend's URL cannot hold a user or password");
-  if (!path.empty()) return fail("'{}' has a path, but requests are passed on with their own", printable(text));
+  if (!path.empty())
+    return fail("'{}' has a path, but requests are passed on with their own", printable(text));
   const auto parts = split_host_port(authority);
   if (parts && is_host(parts->host)) {
     const std::string_view usual_port = tls ? "443" : "80";

@@ -8,6 +8,8 @@
 namespace rlbpf {
 namespace {
 
+constexpr std::uint16_t kHighestStanding = std::numeric_limits<std::uint16_t>::max();
+
 // Each algorithm takes `cost` 1 to charge a request and 0 to look.
 
 // `expires` is when the bucket will be full again.
@@ -16,8 +18,11 @@ Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, int cost) {
   if (usage.interval != meter.interval) {
     // The rate has changed: what was owed then stays the same number of tokens.
     if (usage.interval != 0 && usage.expires > meter.applied_at) {
-      const double tokens = static_cast<double>(usage.expires - meter.applied_at) / static_cast<double>(usage.interval);
-      usage.expires = meter.applied_at + std::min(depth, static_cast<Nanos>(std::min(tokens, static_cast<double>(meter.capacity)) * static_cast<double>(meter.interval)));
+      const double tokens =
+          static_cast<double>(usage.expires - meter.applied_at) / static_cast<double>(usage.interval);
+      const double kept = std::min(tokens, static_cast<double>(meter.capacity));
+      usage.expires =
+          meter.applied_at + std::min(depth, static_cast<Nanos>(kept * static_cast<double>(meter.interval)));
     }
     usage.interval = meter.interval;
   }
@@ -32,8 +37,9 @@ Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, int cost) {
 Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, int cost) {
   const std::int64_t id = now.wall / meter.period;
   // A thread that read its clock just before the boundary must not wipe the window that followed it.
-  const bool just_behind = usage.window_id == static_cast<std::uint32_t>(id + 1) &&
-                           (id + 1) * meter.period - now.wall < std::min(meter.period / 8, 100 * kMillisecond);
+  const bool just_behind =
+      usage.window_id == static_cast<std::uint32_t>(id + 1) &&
+      (id + 1) * meter.period - now.wall < std::min(meter.period / 8, 100 * kMillisecond);
   const std::int64_t current = just_behind ? id + 1 : id;
   if (usage.window_id != static_cast<std::uint32_t>(current)) usage.count = 0;
   usage.window_id = static_cast<std::uint32_t>(current);
@@ -92,18 +98,23 @@ Outcome run(Usage& usage, const Meter& meter, Instant now, int cost) {
 
 Outcome charge(Usage& usage, const Meter& meter, Instant now) {
   const Outcome outcome = run(usage, meter, now, 1);
-  // Keys that were refused or are in flight outrank all others; then comes how much of its budget a key has used.
-  constexpr std::uint16_t kHighest = std::numeric_limits<std::uint16_t>::max();
+  // Keys that were refused or are in flight outrank all others; then comes how much of its budget a key has
+  // used.
   if (!outcome.allowed || meter.algorithm == Algorithm::concurrency) {
-    usage.standing = kHighest;
+    usage.standing = kHighestStanding;
   } else {
     const auto used = static_cast<float>(outcome.count - 1) / static_cast<float>(meter.capacity);
-    usage.standing = static_cast<std::uint16_t>(used * (kHighest - 2)) + (outcome.count > 1 ? 1 : 0);
+    usage.standing = static_cast<std::uint16_t>(used * (kHighestStanding - 2)) + (outcome.count > 1 ? 1 : 0);
   }
   return outcome;
 }
 
-Outcome peek(Usage& usage, const Meter& meter, Instant now) { return run(usage, meter, now, 0); }
+Outcome peek(Usage& usage, const Meter& meter, Instant now) {
+  const Outcome outcome = run(usage, meter, now, 0);
+  // A refusal that is foreseen is never charged, and must protect its key all the same.
+  if (!outcome.allowed) usage.standing = kHighestStanding;
+  return outcome;
+}
 
 void refund(Usage& usage, const Meter& meter, std::int64_t receipt) {
   if (usage.algorithm != meter.algorithm) return;

@@ -42,7 +42,8 @@ void Answer::write(const Decision& decision, Instant now) {
   switch (decision.verdict()) {
     case Verdict::pass: break;
     case Verdict::limited:
-      write_refusal(*decision.refusal(), *decision.route()->response, std::max<std::int64_t>(1, divide_up(decision.retry_after(), kSecond)));
+      write_refusal(*decision.refusal(), *decision.route()->response,
+                    std::max<std::int64_t>(1, divide_up(decision.retry_after(), kSecond)));
       break;
     case Verdict::denied: set_error(403, "address denied"); break;
     case Verdict::bad_key:
@@ -67,14 +68,18 @@ void Answer::write_budget(const Step& step, const ResponseStyle& style, Instant 
     const Nanos slack = meter.algorithm == Algorithm::fixed_window ? std::min(meter.period, kSecond) / 4 : 0;
     add_number("X-RateLimit-Limit", meter.capacity);
     add_number("X-RateLimit-Remaining", remaining);
-    add_number("X-RateLimit-Reset", style.reset_as_unix_time ? divide_up(now.wall + step.outcome.reset_after - slack, kSecond) : seconds);
+    add_number("X-RateLimit-Reset", style.reset_as_unix_time
+                                        ? divide_up(now.wall + step.outcome.reset_after - slack, kSecond)
+                                        : seconds);
   }
   if (style.ietf_draft) {
     const std::string& name = step.limit->limit->name;
-    const Nanos window = meter.algorithm == Algorithm::token_bucket ? meter.capacity * (meter.interval - 1) : meter.period;
+    const Nanos window =
+        meter.algorithm == Algorithm::token_bucket ? meter.capacity * meter.interval : meter.period;
     draft_policy_ = meter.algorithm == Algorithm::concurrency
                         ? fmt::format(R"("{}";q={};qu="concurrent-requests")", name, meter.capacity)
-                        : fmt::format(R"("{}";q={};w={})", name, meter.capacity, std::max<Nanos>(1, divide_up(window, kSecond)));
+                        : fmt::format(R"("{}";q={};w={})", name, meter.capacity,
+                                      std::max<Nanos>(1, divide_up(window, kSecond)));
     const Nanos until_more = step.outcome.allowed ? step.outcome.reset_after : step.outcome.retry_after;
     draft_state_ = fmt::format(R"("{}";r={};t={})", name, remaining, divide_up(until_more, kSecond));
     headers.push_back({"RateLimit-Policy", draft_policy_});

@@ -15,7 +15,8 @@ std::optional<Address> parse_forwarded_entry(std::string_view entry) {
     if (starts_with_ignoring_case(pair, "for=")) entry = pair.substr(4);
   }
   entry = trim(entry);
-  if (entry.size() >= 2 && entry.front() == '"' && entry.back() == '"') entry = entry.substr(1, entry.size() - 2);
+  if (entry.size() >= 2 && entry.front() == '"' && entry.back() == '"')
+    entry = entry.substr(1, entry.size() - 2);
   auto parts = split_host_port(entry);
   if (!parts || !std::ranges::all_of(parts->port, is_digit)) return std::nullopt;
   return Address::parse(parts->host.contains(':') ? take_until(parts->host, '%') : parts->host);
@@ -35,7 +36,8 @@ Client ClientFinder::find(const Request& request) const {
   for (const Header& header : request.headers) {
     if (!equals_ignoring_case(header.name, rule_.header)) continue;
     for (std::string_view rest = header.value; !rest.empty();) {
-      if (const std::string_view entry = trim(take_until(rest, ',')); !entry.empty()) entries.push_back(entry);
+      if (const std::string_view entry = trim(take_until(rest, ',')); !entry.empty())
+        entries.push_back(entry);
     }
   }
   if (entries.empty()) return client;

@@ -8,7 +8,13 @@ namespace {
 void increment(std::atomic<std::uint64_t>& counter) { counter.fetch_add(1, std::memory_order_relaxed); }
 
 bool holds_place(const Step& step) {
-  return step.counter.meter.algorithm == Algorithm::concurrency && step.state == Step::State::charged && step.outcome.allowed;
+  return step.counter.meter.algorithm == Algorithm::concurrency && step.state == Step::State::charged &&
+         step.outcome.allowed;
+}
+
+bool limit_objects(std::span<const Step> steps, const CompiledLimit* limit) {
+  return std::ranges::any_of(
+      steps, [&](const Step& step) { return step.limit == limit && step.objection != Verdict::pass; });
 }
 
 }  // namespace
@@ -42,13 +48,16 @@ void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source
   const Limit& limit = *compiled.limit;
   const Mode mode = ruleset_->policy().mode_of(*route_, limit);
   if (mode == Mode::off || limit.exempt.contains(client_.address)) return;
-  const auto reject = [&](Verdict objection) { steps_.push_back({.limit = &compiled, .mode = mode, .objection = objection}); };
+  const auto reject = [&](Verdict objection) {
+    steps_.push_back({.limit = &compiled, .mode = mode, .objection = objection});
+  };
 
   const std::size_t first_key = keys_.size();
   const KeySearch search = find_keys(limit.key, source, keys_);
   if (search == KeySearch::too_many) reject(Verdict::ambiguous);
   if (search == KeySearch::missing && limit.missing_key == MissingKey::reject) reject(Verdict::bad_key);
-  if (search == KeySearch::missing && limit.missing_key == MissingKey::ip) keys_.push_back({source.client.to_string()});
+  if (search == KeySearch::missing && limit.missing_key == MissingKey::ip)
+    keys_.push_back({source.client.to_string()});
 
   for (std::size_t index = first_key; index < keys_.size(); ++index) {
     const Key& key = keys_[index];
@@ -57,7 +66,8 @@ void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source
       steps_.push_back({.limit = &compiled,
                         .mode = mode,
                         .key = index,
-                        .counter = {KeyTable::fingerprint(compiled.identity, hash, meter), meter, limit.sync == Sync::leased},
+                        .counter = {KeyTable::fingerprint(compiled.identity, hash, meter), meter,
+                                    limit.sync == Sync::leased},
                         .shared = store_ != nullptr && limit.sync != Sync::local});
     }
   }
@@ -76,9 +86,16 @@ bool Decision::should_charge(const Step& step) const {
   return refusal_ == nullptr && (!doomed_ || step.counter.meter.count_denied);
 }
 
+// Whether an earlier step has left this one nothing to add.
+bool Decision::is_moot(const Step& step) const {
+  if (refusal_ == nullptr) return !step.enforced() && limit_objects(steps().first(next_), step.limit);
+  return !step.enforced() || step.objection != Verdict::pass || refusal_->objection != Verdict::limited;
+}
+
 std::optional<SharedQuestion> Decision::advance(Instant now) {
   if (!std::exchange(started_, true) && steps_.size() > 1) {
-    doomed_ = std::ranges::any_of(steps_.begin() + 1, steps_.end(), [&](const Step& step) { return is_known_to_refuse(step, now); });
+    doomed_ = std::ranges::any_of(steps_.begin() + 1, steps_.end(),
+                                  [&](const Step& step) { return is_known_to_refuse(step, now); });
   }
   while (true) {
     for (; next_ < steps_.size(); ++next_) {
@@ -95,7 +112,7 @@ std::optional<SharedQuestion> Decision::advance(Instant now) {
 
 bool Decision::try_step(Step& step, Instant now) {
   if (step.state == Step::State::charged || step.state == Step::State::skipped) return true;
-  if (refusal_ != nullptr && (!step.enforced() || step.objection != Verdict::pass || refusal_->objection != Verdict::limited)) {
+  if (is_moot(step)) {
     step.state = Step::State::skipped;
     step.objection = Verdict::pass;
   } else if (step.objection != Verdict::pass && step.state == Step::State::pending) {
@@ -167,24 +184,29 @@ void Decision::record(Step& step, Outcome outcome, Step::State state) {
   if (step.objection == Verdict::limited && step.enforced()) refusal_ = &step;
 }
 
+void Decision::take_back(Step& step, Instant now) {
+  if (step.state != Step::State::charged || !step.outcome.allowed || step.counter.meter.count_denied) return;
+  if (step.shared) {
+    store_->refund(question_for(step), step.outcome.receipt, now.steady);
+  } else {
+    table_.refund(step.counter.fingerprint, step.counter.meter, step.outcome.receipt);
+  }
+  step.state = Step::State::skipped;
+}
+
 void Decision::settle(Instant now) {
   if (refusal_ != nullptr) {
     if (verdict_ == Verdict::pass) verdict_ = refusal_->objection;
+    failed_open_ = false;
     increment(refusal_->limit->counters->limited);
-    for (Step& step : steps_) {
-      if (step.state != Step::State::charged || !step.outcome.allowed || step.counter.meter.count_denied) continue;
-      if (step.shared) {
-        store_->refund(question_for(step), step.outcome.receipt, now.steady);
-      } else {
-        table_.refund(step.counter.fingerprint, step.counter.meter, step.outcome.receipt);
-      }
-      step.state = Step::State::skipped;
-    }
+    for (Step& step : steps_) take_back(step, now);
     return;
   }
   const CompiledLimit* counted = nullptr;
   const CompiledLimit* detected = nullptr;
-  for (const Step& step : steps_) {
+  for (Step& step : steps_) {
+    // A limit that only watches must be charged as if it blocked, or it would report too much.
+    if (!step.enforced() && limit_objects(steps_, step.limit)) take_back(step, now);
     LimitCounters& counters = *step.limit->counters;
     if (std::exchange(counted, step.limit) != step.limit) increment(counters.allowed);
     if (step.objection != Verdict::pass && std::exchange(detected, step.limit) != step.limit) {
@@ -205,7 +227,8 @@ void Decision::release() {
 const Step* Decision::tightest() const {
   if (refusal_ != nullptr) return refusal_->objection == Verdict::limited ? refusal_ : nullptr;
   const auto share_left = [](const Step& step) {
-    return static_cast<double>(step.outcome.remaining(step.counter.meter)) / static_cast<double>(step.counter.meter.capacity);
+    return static_cast<double>(step.outcome.remaining(step.counter.meter)) /
+           static_cast<double>(step.counter.meter.capacity);
   };
   const Step* tightest = nullptr;
   for (const Step& step : steps_) {
@@ -218,7 +241,8 @@ const Step* Decision::tightest() const {
 Nanos Decision::retry_after() const {
   Nanos longest = 0;
   for (const Step& step : steps_) {
-    if (step.enforced() && step.state != Step::State::skipped) longest = std::max(longest, step.outcome.retry_after);
+    if (step.enforced() && step.state != Step::State::skipped)
+      longest = std::max(longest, step.outcome.retry_after);
   }
   return longest;
 }

@@ -47,7 +47,8 @@ class Decision {
   // `store` may be null.
   Decision(KeyTable& table, SharedStore* store) : table_(table), store_(store) {}
 
-  // Finds the client, route and keys, and charges nothing. `ruleset` must last until release(); `request` need not.
+  // Finds the client, route and keys, and charges nothing. `ruleset` must last until release(); `request`
+  // need not.
   void plan(const Ruleset& ruleset, const Request& request, Instant now);
   // Goes on until the request is decided, or until it needs the shared store's answer.
   std::optional<SharedQuestion> advance(Instant now);
@@ -65,7 +66,7 @@ class Decision {
   const Step* tightest() const;
   // Until every limit of the route would let this request pass.
   Nanos retry_after() const;
-  // A limit was left unchecked under fail_open.
+  // The request passed with a limit left unchecked under fail_open.
   bool failed_open() const { return failed_open_; }
   // Why a mode other than block let a denied address or a bad token pass.
   Verdict overlooked() const { return overlooked_; }
@@ -75,12 +76,14 @@ class Decision {
   void object(Verdict objection, Mode mode);
   bool is_known_to_refuse(const Step& step, Instant now);
   bool should_charge(const Step& step) const;
+  bool is_moot(const Step& step) const;
   SharedQuestion question_for(const Step& step) const;
   // False if the store must be asked.
   bool try_step(Step& step, Instant now);
   void count_here(Step& step, Instant now);
   void handle_store_failure(Step& step, Instant now);
   void record(Step& step, Outcome outcome, Step::State state);
+  void take_back(Step& step, Instant now);
   void settle(Instant now);
 
   KeyTable& table_;

@@ -23,7 +23,8 @@ std::uint64_t mix(std::uint64_t value) {
 }  // namespace
 
 KeyTable::KeyTable(std::size_t most_keys)
-    : most_sets_(std::max<std::size_t>(2, static_cast<std::size_t>(static_cast<double>(most_keys) * kPlacesPerKey) / (kWays * kShards))) {
+    : most_sets_(std::max<std::size_t>(
+          2, static_cast<std::size_t>(static_cast<double>(most_keys) * kPlacesPerKey) / (kWays * kShards))) {
   static_assert(sizeof(Set) == 32 * kWays);
   fill_random(std::as_writable_bytes(std::span(secret_)));
 }
@@ -74,7 +75,8 @@ KeyTable::Place KeyTable::choose_place(Shard& shard, Fingerprint key, Nanos now)
     Set& set = set_of(shard, key, choice);
     const auto way = std::ranges::min_element(set.usages, {}, worth) - set.usages.begin();
     cheapest[choice] = {&set.keys[way], &set.usages[way]};
-    live[choice] = std::ranges::count_if(set.usages, [now](const Usage& usage) { return usage.expires > now; });
+    live[choice] =
+        std::ranges::count_if(set.usages, [now](const Usage& usage) { return usage.expires > now; });
     // Most keys should sit in their first set, where a lookup ends soonest.
     if (choice == 0 && live[0] < kWays - 3) return cheapest[0];
   }
@@ -125,7 +127,8 @@ Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now) {
 Outcome KeyTable::peek(Fingerprint key, const Meter& meter, Instant now) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
-  if (const Place place = find(shard, key); place.key != nullptr) return rlbpf::peek(*place.usage, meter, now);
+  if (const Place place = find(shard, key); place.key != nullptr)
+    return rlbpf::peek(*place.usage, meter, now);
   Usage unused{};
   const Outcome outcome = rlbpf::peek(unused, meter, now);
   forget(unused);
@@ -149,7 +152,8 @@ void KeyTable::sweep(Nanos now) {
   const std::lock_guard lock(shard.mutex);
   for (Set& set : shard.sets) {
     for (std::size_t way = 0; way < kWays; ++way) {
-      if (set.keys[way] != 0 && set.usages[way].expires <= now) Place{&set.keys[way], &set.usages[way]}.clear();
+      if (set.keys[way] != 0 && set.usages[way].expires <= now)
+        Place{&set.keys[way], &set.usages[way]}.clear();
     }
   }
 }

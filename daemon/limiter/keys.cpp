@@ -16,7 +16,8 @@ constexpr std::size_t kLabelDigits = 32;
 using Values = absl::InlinedVector<std::string, 1>;
 
 void add_value(Values& values, std::string_view value) {
-  if (!value.empty() && values.size() <= kMostKeys && std::ranges::count(values, value) == 0) values.emplace_back(value);
+  if (!value.empty() && values.size() <= kMostKeys && std::ranges::count(values, value) == 0)
+    values.emplace_back(value);
 }
 
 std::string form_decoded(std::string_view text) {
@@ -31,7 +32,8 @@ std::string form_decoded(std::string_view text) {
 std::string canonical_credentials(std::string_view value) {
   const std::size_t gap = value.find_first_of(" \t");
   if (gap == std::string_view::npos) return std::string(value);
-  return uppered(value.substr(0, 1)) + lowered(value.substr(1, gap - 1)) + " " + std::string(trim(value.substr(gap)));
+  return uppered(value.substr(0, 1)) + lowered(value.substr(1, gap - 1)) + " " +
+         std::string(trim(value.substr(gap)));
 }
 
 void add_cookies(Values& values, std::string_view line, std::string_view name) {
@@ -39,7 +41,8 @@ void add_cookies(Values& values, std::string_view line, std::string_view name) {
     std::string_view value = take_until(line, ';');
     if (trim(take_until(value, '=')) != name) continue;
     value = trim(value);
-    if (value.size() >= 2 && value.front() == '"' && value.back() == '"') value = value.substr(1, value.size() - 2);
+    if (value.size() >= 2 && value.front() == '"' && value.back() == '"')
+      value = value.substr(1, value.size() - 2);
     std::string decoded;
     append_percent_decoded(decoded, value);
     add_value(values, decoded);

@@ -39,10 +39,13 @@ bool route_covers(const RouteMatch& outer, const RouteMatch& inner) {
 
 bool rule_covers(const PacketRule& outer, const PacketRule& inner) {
   const auto range_covers = [](PortRange a, PortRange b) { return a.first <= b.first && b.last <= a.last; };
-  const auto prefix_covers = [](const Prefix& a, const Prefix& b) { return a.length <= b.length && a.contains(b.first); };
+  const auto prefix_covers = [](const Prefix& a, const Prefix& b) {
+    return a.length <= b.length && a.contains(b.first);
+  };
   constexpr std::size_t kMostCompared = 1'000'000;
   return (!outer.syn || outer.syn == inner.syn) && list_covers(outer.protocols, inner.protocols) &&
-         list_covers(outer.ports, inner.ports, range_covers) && outer.sources.size() * inner.sources.size() <= kMostCompared &&
+         list_covers(outer.ports, inner.ports, range_covers) &&
+         outer.sources.size() * inner.sources.size() <= kMostCompared &&
          list_covers(outer.sources, inner.sources, prefix_covers);
 }
 
@@ -56,23 +59,29 @@ void lint_routes(const Policy& policy, Diagnostics& diagnostics) {
     constexpr int kMostTried = 200;
     int tried = 0;
     router.for_candidates(match.hosts.empty() ? std::string_view() : match.hosts.front(),
-                          match.paths.empty() ? std::string_view("/") : match.paths.front(), [&](std::uint32_t earlier) {
-                            if (earlier < cover && route_covers(policy.routes[earlier].match, match)) cover = earlier;
+                          match.paths.empty() ? std::string_view("/") : match.paths.front(),
+                          [&](std::uint32_t earlier) {
+                            if (earlier < cover && route_covers(policy.routes[earlier].match, match))
+                              cover = earlier;
                             return earlier < cover && ++tried < kMostTried;
                           });
     if (cover == index) continue;
-    diagnostics.warning(route.origin.position(), route.origin.field,
-                        fmt::format("unreachable: the route at {} comes first and matches all that this one does",
-                                    policy.routes[cover].origin.to_string()));
+    diagnostics.warning(
+        route.origin.position(), route.origin.field,
+        fmt::format("unreachable: the route at {} comes first and matches all that this one does",
+                    policy.routes[cover].origin.to_string()));
   }
 }
 
 void lint_packet_rules(const Policy& policy, Diagnostics& diagnostics) {
   for (auto rule = policy.packets.begin(); rule != policy.packets.end(); ++rule) {
-    const auto cover = std::find_if(policy.packets.begin(), rule, [&](const PacketRule& earlier) { return rule_covers(earlier, *rule); });
+    const auto cover = std::find_if(policy.packets.begin(), rule,
+                                    [&](const PacketRule& earlier) { return rule_covers(earlier, *rule); });
     if (cover == rule) continue;
-    diagnostics.warning(rule->origin.position(), rule->origin.field,
-                        fmt::format("unreachable: the rule '{}' comes first and matches all that this one does", cover->name));
+    diagnostics.warning(
+        rule->origin.position(), rule->origin.field,
+        fmt::format("unreachable: the rule '{}' comes first and matches all that this one does",
+                    cover->name));
   }
 }
 
@@ -83,25 +92,37 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
   }
   for (std::size_t index = 0; index < policy.limits.size(); ++index) {
     const Limit& limit = policy.limits[index];
-    const auto warn = [&](std::string message) { diagnostics.warning(limit.origin.position(), limit.origin.field, std::move(message)); };
-    const auto forgeable = std::ranges::find_if(limit.key, [](const KeyPart& part) { return part.is_secret() && part.kind != KeyPart::Kind::claim; });
-    const bool made_up_keys_count = !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
+    const auto warn = [&](std::string message) {
+      diagnostics.warning(limit.origin.position(), limit.origin.field, std::move(message));
+    };
+    const auto forgeable = std::ranges::find_if(
+        limit.key, [](const KeyPart& part) { return part.is_secret() && part.kind != KeyPart::Kind::claim; });
+    const bool made_up_keys_count =
+        !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
     if (!used[index]) {
       warn("no route names this limit, so it limits nothing");
     } else if (forgeable != limit.key.end() && made_up_keys_count) {
-      warn(fmt::format("the key {} is forgeable: each made-up value gets a fresh budget; put an ip limit beside it, "
-                       "or use keys_file with 'unknown_keys: reject'", forgeable->to_string()));
+      warn(
+          fmt::format("the key {} is forgeable: each made-up value gets a fresh budget, which only an ip "
+                      "limit on the same route bounds",
+                      forgeable->to_string()));
     }
   }
 }
 
 void lint_client_ip(const ClientIpRule& rule, Diagnostics& diagnostics) {
-  const auto warn = [&](std::string message) { diagnostics.warning(rule.origin.position(), rule.origin.field, std::move(message)); };
+  const auto warn = [&](std::string message) {
+    diagnostics.warning(rule.origin.position(), rule.origin.field, std::move(message));
+  };
   if (rule.leftmost && !rule.trusted_proxies.empty()) {
-    warn("'pick: leftmost' makes the address forgeable, unless the outermost proxy replaces the client's own header");
+    warn(
+        "'pick: leftmost' makes the address forgeable, unless the outermost proxy replaces the client's own "
+        "header");
   } else if (std::ranges::count(rule.trusted_proxies, 0, &Prefix::length) > 0 ||
              (rule.trusted_proxies.empty() && rule.trusted_hops.value_or(0) > 0)) {
-    warn("every peer is trusted, so the address is forgeable by whoever connects directly; list trusted_proxies");
+    warn(
+        "every peer is trusted, so the address is forgeable by whoever connects directly; list "
+        "trusted_proxies");
   }
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <cstdint>
 #include <span>
@@ -21,11 +22,17 @@ struct Meter {
 
   static Meter of(const Limit& limit, std::span<const Window> windows, std::size_t index, Nanos applied_at) {
     const Window& window = windows[index];
-    const double interval = std::ceil(static_cast<double>(window.rate.period) / window.rate.count);
+    // Rounded down, so that a period's worth of tokens is back within that period.
+    const double interval =
+        std::max(1.0, std::floor(static_cast<double>(window.rate.period) / window.rate.count));
     // The shortest window keeps its counters even when an apply changes its period, as from 60/m to 2/s.
     const bool by_period = index > 0 || limit.algorithm == Algorithm::fixed_window;
-    return {limit.algorithm,    limit.count_denied,           static_cast<std::int64_t>(window.capacity),
-            window.rate.period, static_cast<Nanos>(interval), applied_at,
+    return {limit.algorithm,
+            limit.count_denied,
+            static_cast<std::int64_t>(window.capacity),
+            window.rate.period,
+            static_cast<Nanos>(interval),
+            applied_at,
             by_period ? window.rate.period : 0};
   }
 };
@@ -39,7 +46,9 @@ struct Outcome {
   std::int64_t receipt = 0;  // names this charge in a refund
   bool fresh = false;        // the shared store was asked for it
 
-  std::int64_t remaining(const Meter& meter) const { return count < meter.capacity ? meter.capacity - count : 0; }
+  std::int64_t remaining(const Meter& meter) const {
+    return count < meter.capacity ? meter.capacity - count : 0;
+  }
 };
 
 }  // namespace rlbpf

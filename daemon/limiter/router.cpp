@@ -34,7 +34,8 @@ bool any_line(const Request& request, std::string_view name, Test test) {
 }
 
 bool type_matches(std::string_view pattern, std::string_view type) {
-  if (pattern.ends_with("/*")) return pattern == "*/*" || starts_with_ignoring_case(type, pattern.substr(0, pattern.size() - 1));
+  if (pattern.ends_with("/*"))
+    return pattern == "*/*" || starts_with_ignoring_case(type, pattern.substr(0, pattern.size() - 1));
   return equals_ignoring_case(pattern, type);
 }
 
@@ -65,12 +66,16 @@ bool path_matches(std::string_view pattern, std::string_view path) {
 }
 
 bool request_matches(const RouteMatch& match, const Request& request) {
-  const auto is_method = [&](const std::string& method) { return equals_ignoring_case(method, request.method); };
+  const auto is_method = [&](const std::string& method) {
+    return equals_ignoring_case(method, request.method);
+  };
   const auto is_listed_type = [&](std::string_view value) {
-    return std::ranges::any_of(match.content_types, [&](const std::string& type) { return type_matches(type, media_type(value)); });
+    return std::ranges::any_of(
+        match.content_types, [&](const std::string& type) { return type_matches(type, media_type(value)); });
   };
   const auto passes = [&](const HeaderTest& test) {
-    const bool found = any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
+    const bool found =
+        any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
     return found != (test.kind == HeaderTest::Kind::absent);
   };
   return (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
@@ -99,7 +104,8 @@ std::uint32_t Router::add_branch(std::string_view label) {
 
 std::uint32_t Router::root_for(const std::string& host_pattern) {
   if (host_pattern == "*") return kAnyHost;
-  std::uint32_t& root = host_pattern.starts_with('*') ? by_suffix_[host_pattern.substr(1)] : by_host_[host_pattern];
+  std::uint32_t& root =
+      host_pattern.starts_with('*') ? by_suffix_[host_pattern.substr(1)] : by_host_[host_pattern];
   if (root == kAnyHost) root = add_branch({});
   return root;
 }

@@ -30,8 +30,10 @@ class Router {
   // Calls `visit` with the index of each route that could match, until it returns false for a list.
   template <typename Visit>
   void for_candidates(std::string_view host, std::string_view path, Visit visit) const {
-    if (const auto exact = by_host_.find(key(host)); exact != by_host_.end()) descend(exact->second, path, visit);
-    for (std::size_t dot = 0; !by_suffix_.empty() && (dot = host.find('.', dot + 1)) != std::string_view::npos;) {
+    if (const auto exact = by_host_.find(key(host)); exact != by_host_.end())
+      descend(exact->second, path, visit);
+    for (std::size_t dot = 0;
+         !by_suffix_.empty() && (dot = host.find('.', dot + 1)) != std::string_view::npos;) {
       if (const auto suffix = by_suffix_.find(key(host.substr(dot))); suffix != by_suffix_.end()) {
         descend(suffix->second, path, visit);
       }

@@ -4,7 +4,8 @@
 
 namespace rlbpf {
 
-Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at, const Ruleset* previous)
+Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at,
+                 const Ruleset* previous)
     : policy_(std::move(policy)),
       router_(policy_->routes),
       clients_(policy_->client_ip),
@@ -18,7 +19,8 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
     const CompiledLimit* before = earlier[limit.name];
     CompiledLimit& compiled = limits_.emplace_back(CompiledLimit{
         .limit = &limit,
-        .identity = table.hash(fmt::format("{} {} {}", limit.name, name_of(limit.algorithm, kAlgorithmNames), limit.key_description())),
+        .identity = table.hash(fmt::format("{} {} {}", limit.name, name_of(limit.algorithm, kAlgorithmNames),
+                                           limit.key_description())),
         .counters = before != nullptr ? before->counters : std::make_shared<LimitCounters>()});
     for (std::size_t i = 0; i < limit.windows.size(); ++i) {
       Meter meter = Meter::of(limit, limit.windows, i, applied_at);

@@ -29,7 +29,8 @@ struct CompiledLimit {
 class Ruleset {
  public:
   // Metrics carry on from `previous`, if there is one.
-  Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at, const Ruleset* previous = nullptr);
+  Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at,
+          const Ruleset* previous = nullptr);
 
   const Policy& policy() const { return *policy_; }
   const Router& router() const { return router_; }

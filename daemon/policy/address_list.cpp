@@ -11,19 +11,22 @@ namespace {
 
 std::string_view bare(std::string_view cell) {
   cell = trim_unicode(cell);
-  if (cell.size() >= 2 && cell.front() == '"' && cell.back() == '"') cell = trim_unicode(cell.substr(1, cell.size() - 2));
+  if (cell.size() >= 2 && cell.front() == '"' && cell.back() == '"')
+    cell = trim_unicode(cell.substr(1, cell.size() - 2));
   return cell;
 }
 
 // Such as "ip" or "Address" above an exported column. A mistyped address has digits or colons.
 bool is_heading(std::string_view cell) {
   const std::string word = lowered(cell);
-  return word == "ipv4" || word == "ipv6" || std::ranges::none_of(word, [](char c) { return is_digit(c) || c == ':' || c == '.' || c == '<'; });
+  return word == "ipv4" || word == "ipv6" ||
+         std::ranges::none_of(word, [](char c) { return is_digit(c) || c == ':' || c == '.' || c == '<'; });
 }
 
 }  // namespace
 
-void read_address_list(std::string_view file, std::string_view text, std::vector<Prefix>& out, Diagnostics& diagnostics) {
+void read_address_list(std::string_view file, std::string_view text, std::vector<Prefix>& out,
+                       Diagnostics& diagnostics) {
   const std::size_t before = out.size();
   std::optional<std::pair<Position, std::string>> heading;
   for (int number = 1; !text.empty() && !diagnostics.saturated(); ++number) {
@@ -32,7 +35,8 @@ void read_address_list(std::string_view file, std::string_view text, std::vector
     line = trim_unicode(take_until(line, '#'));
     if (line.starts_with(';')) continue;
     const std::vector<std::string_view> cells = split_any(line, ",; \t");
-    if (cells.empty() || bare(cells.front()).empty() || cells.front() == "NULL" || cells.front() == "\\N") continue;
+    if (cells.empty() || bare(cells.front()).empty() || cells.front() == "NULL" || cells.front() == "\\N")
+      continue;
     const Position position{file, number, static_cast<int>(cells.front().data() - line_start) + 1};
     const auto first = Prefix::parse(bare(cells.front()));
     if (!first) {
@@ -49,7 +53,8 @@ void read_address_list(std::string_view file, std::string_view text, std::vector
       diagnostics.error(position, {}, "more than one address on the line; write one address or CIDR a line");
     }
     if (out.size() > bounds::kListedAddresses) {
-      diagnostics.error(position, {}, fmt::format("more than the limit of {} listed addresses", bounds::kListedAddresses));
+      diagnostics.error(position, {},
+                        fmt::format("more than the limit of {} listed addresses", bounds::kListedAddresses));
       return;
     }
   }

@@ -12,7 +12,8 @@ namespace {
 
 bool is_policy_name(const std::string& name) {
   const std::string plain = lowered(name);
-  return !plain.starts_with('.') && (plain.ends_with(".yaml") || plain.ends_with(".yml") || plain.ends_with(".json"));
+  return !plain.starts_with('.') &&
+         (plain.ends_with(".yaml") || plain.ends_with(".yml") || plain.ends_with(".json"));
 }
 
 }  // namespace
@@ -31,7 +32,8 @@ Result<Bundle> read_documents(const std::string& path) {
     const auto names = list_folder(path);
     RLBPF_CHECK(names);
     for (const std::string& name : *names) {
-      if (is_policy_name(name)) paths.push_back(fmt::format("{}{}{}", path, path.ends_with('/') ? "" : "/", name));
+      if (is_policy_name(name))
+        paths.push_back(fmt::format("{}{}{}", path, path.ends_with('/') ? "" : "/", name));
     }
     if (paths.empty()) return fail("the folder {} holds no .yaml, .yml or .json file", path);
   } else {
@@ -61,9 +63,11 @@ std::optional<std::string> Inputs::variable(const std::string& name) {
   return found->second;
 }
 
-Result<std::pair<std::string_view, std::string_view>> Inputs::file(const std::string& path, std::string_view named_in) {
+Result<std::pair<std::string_view, std::string_view>> Inputs::file(const std::string& path,
+                                                                   std::string_view named_in) {
   const std::string folder = parent_folder(std::string(named_in));
-  const std::string full = path.starts_with('/') || (folder == "." && path != "-") ? path : folder + "/" + path;
+  const std::string full =
+      path.starts_with('/') || (folder == "." && path != "-") ? path : folder + "/" + path;
   if (record_ != nullptr && !bundle_.files.contains(full)) {
     auto text = read_text_file(full, bounds::kNamedFileBytes);
     RLBPF_CHECK(text);

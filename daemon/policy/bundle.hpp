@@ -42,7 +42,8 @@ class Inputs {
   const Bundle& bundle() const { return bundle_; }
   std::optional<std::string> variable(const std::string& name);
   // A relative `path` starts at the folder of the document `named_in`. The views last as long as the bundle.
-  Result<std::pair<std::string_view, std::string_view>> file(const std::string& path, std::string_view named_in);
+  Result<std::pair<std::string_view, std::string_view>> file(const std::string& path,
+                                                             std::string_view named_in);
 
  private:
   Inputs(const Bundle& bundle, Bundle* record) : bundle_(bundle), record_(record) {}

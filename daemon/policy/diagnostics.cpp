@@ -30,7 +30,8 @@ void Diagnostics::add(bool is_error, Position position, std::string_view field, 
     all_.push_back({is_error, std::string(position.file), position.line, position.column, printable(field),
                     std::move(message)});
   } else if (count == kMostOfEachKind + 1) {
-    all_.push_back({.is_error = is_error, .file = std::string(position.file), .message = "more follow; not shown"});
+    all_.push_back(
+        {.is_error = is_error, .file = std::string(position.file), .message = "more follow; not shown"});
   }
 }
 

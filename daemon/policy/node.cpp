@@ -34,7 +34,8 @@ class TreeBuilder final : public YAML::EventHandler {
     open(Node::Kind::null, mark, anchor);
     close();
   }
-  void OnScalar(const YAML::Mark& mark, const std::string& tag, YAML::anchor_t anchor, const std::string& value) override {
+  void OnScalar(const YAML::Mark& mark, const std::string& tag, YAML::anchor_t anchor,
+                const std::string& value) override {
     Node& node = open(Node::Kind::scalar, mark, anchor, tag);
     node.text = options_.expand ? options_.expand(value, node.position) : value;
     grow({0, node.text.size()}, mark);
@@ -42,7 +43,8 @@ class TreeBuilder final : public YAML::EventHandler {
   }
   void OnAlias(const YAML::Mark& mark, YAML::anchor_t anchor) override {
     const auto found = anchors_.find(anchor);
-    if (found == anchors_.end()) throw YAML::ParserException(mark, "an alias cannot be used inside its own anchor");
+    if (found == anchors_.end())
+      throw YAML::ParserException(mark, "an alias cannot be used inside its own anchor");
     if (open_.size() + found->second.height > bounds::kNesting) throw too_deep(mark);
     grow(found->second.size, mark);
     add(found->second);
@@ -80,9 +82,12 @@ class TreeBuilder final : public YAML::EventHandler {
   Node& open(Node::Kind kind, const YAML::Mark& mark, YAML::anchor_t anchor, const std::string& tag = {}) {
     if (open_.size() >= bounds::kNesting) throw too_deep(mark);
     if (tag.size() > 1 && tag.front() == '!') {
-      throw YAML::ParserException(mark, fmt::format("the tag '{}' is not supported; quote a value that starts with '!'", printable(tag)));
+      throw YAML::ParserException(
+          mark,
+          fmt::format("the tag '{}' is not supported; quote a value that starts with '!'", printable(tag)));
     }
-    open_.push_back({std::make_shared<Node>(Node{kind, {file_, mark.line + 1, mark.column + 1}}), size_, 1, anchor});
+    open_.push_back(
+        {std::make_shared<Node>(Node{kind, {file_, mark.line + 1, mark.column + 1}}), size_, 1, anchor});
     grow({1, 0}, mark);
     return *open_.back().node;
   }
@@ -98,8 +103,9 @@ class TreeBuilder final : public YAML::EventHandler {
   void grow(Size more, const YAML::Mark& mark) {
     size_ = {size_.values + more.values, size_.bytes + more.bytes};
     if (size_.values > options_.most_values || size_.bytes > bounds::kExpandedBytes) {
-      throw YAML::ParserException(mark, fmt::format("with aliases expanded, larger than the limit of {} values or {} MiB",
-                                                    options_.most_values, bounds::kExpandedBytes >> 20));
+      throw YAML::ParserException(
+          mark, fmt::format("with aliases expanded, larger than the limit of {} values or {} MiB",
+                            options_.most_values, bounds::kExpandedBytes >> 20));
     }
   }
 
@@ -128,9 +134,11 @@ class TreeBuilder final : public YAML::EventHandler {
     for (std::size_t i = 0; i < keys.size(); ++i) {
       const Node& key = *keys[i];
       if (key.kind != Node::Kind::scalar) {
-        diagnostics_.error(key.position, {}, "a field's name must be plain text; quote a value that holds { or [");
+        diagnostics_.error(key.position, {},
+                           "a field's name must be plain text; quote a value that holds { or [");
       } else if (const auto [first, is_new] = lines.try_emplace(key.text, key.position.line); !is_new) {
-        diagnostics_.error(key.position, key.text, fmt::format("duplicate key; the first is on line {}", first->second));
+        diagnostics_.error(key.position, key.text,
+                           fmt::format("duplicate key; the first is on line {}", first->second));
       } else if (key.text == "<<") {
         merged = items[i]->kind == Node::Kind::list ? items[i]->items : std::vector{items[i]};
       } else {
@@ -139,7 +147,8 @@ class TreeBuilder final : public YAML::EventHandler {
       }
     }
     for (const NodePtr& other : merged) {
-      if (other->kind != Node::Kind::map) diagnostics_.error(other->position, "<<", "only maps can be merged");
+      if (other->kind != Node::Kind::map)
+        diagnostics_.error(other->position, "<<", "only maps can be merged");
       for (std::size_t i = 0; i < other->keys.size(); ++i) {
         if (!lines.try_emplace(other->keys[i]->text, 0).second) continue;
         map.keys.push_back(other->keys[i]);

@@ -12,13 +12,15 @@ namespace rlbpf {
 namespace {
 
 // Several documents make one policy: lists are joined and maps merged, and a value may be set once.
-NodePtr merge_nodes(const NodePtr& first, const NodePtr& second, std::string_view field, int depth, Diagnostics& diagnostics) {
+NodePtr merge_nodes(const NodePtr& first, const NodePtr& second, std::string_view field, int depth,
+                    Diagnostics& diagnostics) {
   const bool same_kind = first->kind == second->kind;
   if (second->kind == Node::Kind::null) return first;
   if (first->kind == Node::Kind::null) return second;
   if (same_kind && first->kind == Node::Kind::scalar && first->text == second->text) return first;
   if (!same_kind || first->kind == Node::Kind::scalar || depth > 1) {
-    diagnostics.error(second->position, field, fmt::format("already set at {}:{}", first->position.file, first->position.line));
+    diagnostics.error(second->position, field,
+                      fmt::format("already set at {}:{}", first->position.file, first->position.line));
     return first;
   }
   auto merged = std::make_shared<Node>(*first);
@@ -89,12 +91,14 @@ std::shared_ptr<Policy> parse_policy(Inputs inputs, Diagnostics& diagnostics) {
   const std::vector<NodePtr> documents = parse_documents(inputs, diagnostics);
   if (diagnostics.failed()) return nullptr;
   if (documents.empty()) {
-    diagnostics.error({inputs.bundle().source, 1, 1}, {}, "the policy is empty; the least it needs is 'version: 1'");
+    diagnostics.error({inputs.bundle().source, 1, 1}, {},
+                      "the policy is empty; the least it needs is 'version: 1'");
     return nullptr;
   }
   auto policy = std::make_shared<Policy>();
   NodePtr root = documents.front();
-  for (std::size_t i = 1; i < documents.size(); ++i) root = merge_nodes(root, documents[i], {}, 0, diagnostics);
+  for (std::size_t i = 1; i < documents.size(); ++i)
+    root = merge_nodes(root, documents[i], {}, 0, diagnostics);
   read_native(Value(*root, diagnostics), inputs, *policy);
   return diagnostics.failed() ? nullptr : policy;
 }

@@ -7,7 +7,8 @@
 namespace rlbpf {
 
 std::string KeyPart::to_string() const {
-  constexpr std::array<std::string_view, 7> kKindNames{"ip", "host", "global", "header", "cookie", "query", "claim"};
+  constexpr std::array<std::string_view, 7> kKindNames{"ip",     "host",  "global", "header",
+                                                       "cookie", "query", "claim"};
   std::string text(name_of(kind, kKindNames));
   if (!name.empty()) text.append(":").append(kind == Kind::header ? lowered(name) : name);
   return text;

@@ -42,7 +42,8 @@ constexpr std::array<std::string_view, 4> kAlgorithmNames{"token_bucket", "fixed
                                                           "concurrency"};
 
 // What metrics call the packets that no rule of the policy decides, in the order of the kernel's indexes.
-constexpr std::array<std::string_view, 5> kOwnRuleNames{"neighbours", "path_mtu", "deny", "allow", "unmatched"};
+constexpr std::array<std::string_view, 5> kOwnRuleNames{"neighbours", "path_mtu", "deny", "allow",
+                                                        "unmatched"};
 
 template <typename Enum, std::size_t N>
 constexpr std::string_view name_of(Enum value, const std::array<std::string_view, N>& names) {
@@ -179,7 +180,9 @@ struct Policy {
   std::shared_ptr<const ResponseStyle> response = std::make_shared<ResponseStyle>();
 
   // The addresses that count as one client with `address`.
-  Prefix client_of(Address address) const { return Prefix::of(address, address.is_v4() ? ipv4_prefix : ipv6_prefix); }
+  Prefix client_of(Address address) const {
+    return Prefix::of(address, address.is_v4() ? ipv4_prefix : ipv6_prefix);
+  }
   // Where both the route and the limit set a mode, the more lenient holds.
   Mode mode_of(const Route& route, const Limit& limit) const;
   // Both lists, with Access values.

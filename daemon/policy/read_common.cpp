@@ -29,15 +29,18 @@ Result<std::string> parse_host_pattern(std::string_view text) {
   if (!parts || !normalise_host(name, host) || !is_host(host)) {
     return fail("'{}' is not a host such as example.com or *.example.com", printable(text));
   }
-  if (!parts->port.empty()) return fail("'{}' has a port, but hosts are matched without theirs", printable(text));
+  if (!parts->port.empty())
+    return fail("'{}' has a port, but hosts are matched without theirs", printable(text));
   return wildcard ? "*." + host : host;
 }
 
 HeaderTest read_header_test(const Value& item) {
   item.allow_fields({"name", "exact", "contains", "regex", "present"});
   HeaderTest test{.name = read_header_name(item["name"].required()), .kind = HeaderTest::Kind::present};
-  const std::array given{bool(item["exact"]), bool(item["contains"]), bool(item["regex"]), bool(item["present"])};
-  if (std::ranges::count(given, true) != 1) item.error("needs exactly one of exact, contains, regex and present");
+  const std::array given{bool(item["exact"]), bool(item["contains"]), bool(item["regex"]),
+                         bool(item["present"])};
+  if (std::ranges::count(given, true) != 1)
+    item.error("needs exactly one of exact, contains, regex and present");
   if (item["regex"]) {
     test.kind = HeaderTest::Kind::regex;
     test.regex = read_regex(item["regex"]);
@@ -55,7 +58,8 @@ HeaderTest read_header_test(const Value& item) {
 std::string read_name(const Value& name) {
   const auto check = [](std::string_view text) -> Result<std::string> {
     const auto allowed = [](char c) { return is_alphanumeric(c) || c == '_' || c == '-' || c == '.'; };
-    if (!text.empty() && text.size() <= bounds::kNameLength && std::ranges::all_of(text, allowed)) return std::string(text);
+    if (!text.empty() && text.size() <= bounds::kNameLength && std::ranges::all_of(text, allowed))
+      return std::string(text);
     return fail("a name is 1 to {} letters, digits, '_', '-' and '.'", bounds::kNameLength);
   };
   return name.parsed(check).value_or("");
@@ -73,8 +77,10 @@ std::optional<Rate> read_rate(const Value& rate) {
   return rate.parsed([](std::string_view text) -> Result<Rate> {
     auto parsed = parse_rate(text);
     RLBPF_CHECK(parsed);
-    if (parsed->count == 0) return fail("must be above 0; 'mode: off' lifts a limit, and 'deny' blocks addresses");
-    if (parsed->per_second() > bounds::kPerSecond || parsed->count > 1e15) return fail("must be at most 1000000000/s");
+    if (parsed->count == 0)
+      return fail("must be above 0; 'mode: off' lifts a limit, and 'deny' blocks addresses");
+    if (parsed->per_second() > bounds::kPerSecond || parsed->count > 1e15)
+      return fail("must be at most 1000000000/s");
     if (std::max(1.0, parsed->count) / parsed->per_second() > to_seconds(bounds::kRefillTime)) {
       return fail("must allow at least one in five years, over a period of at most five years");
     }
@@ -110,13 +116,15 @@ std::vector<std::string> read_hosts(const Value& hosts) {
 std::string read_path(const Value& path) {
   const auto normalised = [](std::string_view text) -> Result<std::string> {
     if (!text.starts_with('/')) return fail("'{}' must start with /", printable(text));
-    if (text.contains('?')) return fail("'{}' has a query, but paths are matched without theirs", printable(text));
+    if (text.contains('?'))
+      return fail("'{}' has a query, but paths are matched without theirs", printable(text));
     std::string out;
     normalise_path(text, out);
     return out;
   };
   std::string text = path.parsed(normalised).value_or("/");
-  if (text.ends_with('*')) path.warning("* stands for itself here; path_prefix matches all that lies below a path");
+  if (text.ends_with('*'))
+    path.warning("* stands for itself here; path_prefix matches all that lies below a path");
   return text;
 }
 
@@ -137,11 +145,13 @@ std::shared_ptr<const re2::RE2> read_regex(const Value& regex) {
 void read_request_filters(const Value& match, RouteMatch& out) {
   for (const Value& item : match["methods"].some_items()) {
     out.methods.push_back(uppered(item.text().value_or("GET")));
-    if (!is_token(out.methods.back())) item.error("is not a method; write several as a list, such as [GET, POST]");
+    if (!is_token(out.methods.back()))
+      item.error("is not a method; write several as a list, such as [GET, POST]");
   }
   for (const Value& item : match["content_type"].some_items()) {
     out.content_types.push_back(lowered(media_type(item.text().value_or("*/*"))));
-    if (!out.content_types.back().contains('/')) item.error("is not a type such as application/json or image/*");
+    if (!out.content_types.back().contains('/'))
+      item.error("is not a type such as application/json or image/*");
   }
   const Value headers = match["headers"];
   if (!headers.is_map()) {

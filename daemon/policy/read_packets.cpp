@@ -13,9 +13,14 @@ using Protocols = std::vector<std::uint8_t>;
 
 Result<Protocols> parse_protocol(std::string_view text) {
   static const std::vector<std::pair<std::string_view, Protocols>> kByName{
-      {"tcp", {IPPROTO_TCP}},       {"udp", {IPPROTO_UDP}},   {"icmp", {IPPROTO_ICMP, IPPROTO_ICMPV6}},
-      {"icmpv6", {IPPROTO_ICMPV6}}, {"sctp", {IPPROTO_SCTP}}, {"gre", {IPPROTO_GRE}},
-      {"esp", {IPPROTO_ESP}},       {"any", {}}};
+      {"tcp", {IPPROTO_TCP}},
+      {"udp", {IPPROTO_UDP}},
+      {"icmp", {IPPROTO_ICMP, IPPROTO_ICMPV6}},
+      {"icmpv6", {IPPROTO_ICMPV6}},
+      {"sctp", {IPPROTO_SCTP}},
+      {"gre", {IPPROTO_GRE}},
+      {"esp", {IPPROTO_ESP}},
+      {"any", {}}};
   if (const auto number = parse_number<std::uint8_t>(text)) return Protocols{*number};
   std::vector<std::string_view> names;
   for (const auto& [name, protocols] : kByName) {
@@ -50,7 +55,8 @@ void read_match(const Value& match, PacketRule& rule) {
   }
   if (!rule.ports.empty()) {
     if (rule.protocols.empty()) rule.protocols = {IPPROTO_TCP, IPPROTO_UDP, IPPROTO_SCTP};
-    if (!std::ranges::all_of(rule.protocols, has_ports)) match["ports"].error("only tcp, udp and sctp have ports");
+    if (!std::ranges::all_of(rule.protocols, has_ports))
+      match["ports"].error("only tcp, udp and sctp have ports");
   }
 }
 
@@ -75,20 +81,25 @@ std::optional<Window> read_bandwidth(const Value& bandwidth, const Value& burst)
 // Slower than this, the cost of a merged packet could overflow the kernel's arithmetic.
 std::optional<Rate> read_packet_rate(const Value& value) {
   const auto rate = read_rate(value);
-  if (rate && rate->count * kHour < static_cast<double>(rate->period)) value.error("a packet rule must allow at least 1/h");
+  if (rate && rate->count * kHour < static_cast<double>(rate->period))
+    value.error("a packet rule must allow at least 1/h");
   return rate;
 }
 
 PacketRule read_rule(const Value& item, const Policy& policy) {
-  item.allow_fields({"name", "match", "rate", "burst", "bandwidth", "bandwidth_burst", "new_sources", "mode", "sync"});
-  PacketRule rule{.origin = item.origin(), .name = read_name(item["name"].required()),
+  item.allow_fields(
+      {"name", "match", "rate", "burst", "bandwidth", "bandwidth_burst", "new_sources", "mode", "sync"});
+  PacketRule rule{.origin = item.origin(),
+                  .name = read_name(item["name"].required()),
                   .mode = item["mode"].choice<Mode>(kModeNames).value_or(policy.mode)};
   read_match(item["match"], rule);
   if (const auto rate = read_packet_rate(item["rate"])) rule.packets = read_bucket(*rate, item["burst"]);
-  if (item["burst"] && !item["rate"]) item["burst"].error("counts packets and needs rate; bandwidth has bandwidth_burst");
+  if (item["burst"] && !item["rate"])
+    item["burst"].error("counts packets and needs rate; bandwidth has bandwidth_burst");
   rule.bytes = read_bandwidth(item["bandwidth"], item["bandwidth_burst"]);
   if (const auto rate = read_packet_rate(item["new_sources"])) rule.new_sources = Window::of(*rate);
-  if (!item["rate"] && !item["bandwidth"] && rule.mode != Mode::off) item.error("needs rate, bandwidth or both");
+  if (!item["rate"] && !item["bandwidth"] && rule.mode != Mode::off)
+    item.error("needs rate, bandwidth or both");
   rule.sync = item["sync"].choice<Sync>(kSyncNames).value_or(Sync::local);
   if (rule.sync != Sync::local) item["sync"].error("sharing a packet rule is not supported yet");
   return rule;
@@ -106,7 +117,8 @@ void read_packet_rules(const Value& rules, Policy& policy) {
     if (!rule.name.empty() && std::ranges::count(policy.packets, rule.name, &PacketRule::name) > 0) {
       item["name"].error(fmt::format("another packet rule is already named '{}'", rule.name));
     }
-    if (std::ranges::count(kOwnRuleNames, rule.name) > 0) item["name"].error("metrics use this name for rlbpf's own rule; choose another");
+    if (std::ranges::count(kOwnRuleNames, rule.name) > 0)
+      item["name"].error("metrics use this name for rlbpf's own rule; choose another");
     policy.packets.push_back(std::move(rule));
   }
 }

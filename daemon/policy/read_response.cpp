@@ -8,7 +8,8 @@ namespace {
 
 std::optional<std::string> read_header_value(const Value& value) {
   return value.parsed([](std::string_view text) -> Result<std::string> {
-    if (std::ranges::any_of(trim(text), [](unsigned char c) { return (c < 0x20 && c != '\t') || c == 0x7f; })) {
+    if (std::ranges::any_of(trim(text),
+                            [](unsigned char c) { return (c < 0x20 && c != '\t') || c == 0x7f; })) {
       return fail("a header's value cannot hold line breaks or control characters");
     }
     return std::string(trim(text));
@@ -29,14 +30,16 @@ Result<std::string> check_placeholders(std::string_view body) {
 }
 
 bool is_set_by_proxy(const std::string& name) {
-  constexpr std::array<std::string_view, 8> kNames{"content-length", "content-type", "transfer-encoding", "connection",
-                                                   "keep-alive",     "upgrade",      "retry-after",       "date"};
+  constexpr std::array<std::string_view, 8> kNames{"content-length", "content-type", "transfer-encoding",
+                                                   "connection",     "keep-alive",   "upgrade",
+                                                   "retry-after",    "date"};
   return std::ranges::count(kNames, lowered(name)) > 0;
 }
 
 }  // namespace
 
-std::shared_ptr<const ResponseStyle> read_response(const Value& response, const std::shared_ptr<const ResponseStyle>& inherited) {
+std::shared_ptr<const ResponseStyle> read_response(const Value& response,
+                                                   const std::shared_ptr<const ResponseStyle>& inherited) {
   if (!response) return inherited;
   response.allow_fields({"headers", "reset", "status", "content_type", "body", "extra_headers"});
   auto style = std::make_shared<ResponseStyle>(*inherited);
@@ -45,7 +48,8 @@ std::shared_ptr<const ResponseStyle> read_response(const Value& response, const 
     const auto is_draft = item.choice<bool>({"x-ratelimit", "ietf-draft-10"});
     if (is_draft) (*is_draft ? style->ietf_draft : style->x_ratelimit) = true;
   }
-  style->reset_as_unix_time = response["reset"].choice<bool>({"seconds", "unix"}).value_or(style->reset_as_unix_time);
+  style->reset_as_unix_time =
+      response["reset"].choice<bool>({"seconds", "unix"}).value_or(style->reset_as_unix_time);
   style->status = static_cast<int>(response["status"].count(400, 599).value_or(style->status));
   style->content_type = read_header_value(response["content_type"]).value_or(style->content_type);
   style->body = response["body"].parsed(check_placeholders).value_or(style->body);

@@ -25,14 +25,15 @@ RouteMatch read_match(const Value& match) {
     out.path_kind = RouteMatch::PathKind::prefix;
     out.paths.push_back(read_path(item));
   }
-  if (match["path_regex"]) {
+  if (match.has("path_regex")) {
     out.path_kind = RouteMatch::PathKind::regex;
-    out.path_regex = read_regex(match["path_regex"]);
+    out.path_regex = read_regex(match["path_regex"].required());
   }
   return out;
 }
 
-std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes& known, const Policy& policy) {
+std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes& known,
+                                          const Policy& policy) {
   std::vector<std::size_t> indexes;
   for (const Value& item : names.items()) {
     const auto name = item.text();

@@ -13,7 +13,8 @@ namespace rlbpf {
 void read_packet_rules(const Value& rules, Policy& policy);
 void read_limits(const Value& limits, Inputs& inputs, Policy& policy);
 void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
-std::shared_ptr<const ResponseStyle> read_response(const Value& response, const std::shared_ptr<const ResponseStyle>& inherited);
+std::shared_ptr<const ResponseStyle> read_response(const Value& response,
+                                                   const std::shared_ptr<const ResponseStyle>& inherited);
 
 // Pieces that several sections share.
 std::string read_name(const Value& name);

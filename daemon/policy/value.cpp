@@ -16,7 +16,8 @@ void Value::allow_fields(const std::vector<std::string_view>& names) const {
   for (const auto& [key, value] : entries()) {
     const std::string& name = key.node_->text;
     if (std::ranges::find(names, name) != names.end() || diagnostics_->saturated()) continue;
-    key.error("unknown field; " + (name.contains(':') ? "put a space after the colon" : suggest(name, names)));
+    key.error("unknown field; " +
+              (name.contains(':') ? "put a space after the colon" : suggest(name, names)));
   }
 }
 
@@ -44,8 +45,9 @@ std::vector<std::pair<Value, Value>> Value::entries() const {
     const Node& key = *node_->keys[i];
     const Node& item = *node_->items[i];
     const std::string path = path_to(key.text);
-    entries.emplace_back(Value(&key, key.position, path, *diagnostics_),
-                         Value(&item, item.kind == Node::Kind::scalar ? item.position : key.position, path, *diagnostics_));
+    entries.emplace_back(
+        Value(&key, key.position, path, *diagnostics_),
+        Value(&item, item.kind == Node::Kind::scalar ? item.position : key.position, path, *diagnostics_));
   }
   return entries;
 }
@@ -64,7 +66,8 @@ std::vector<Value> Value::items() const {
 
 std::vector<Value> Value::some_items() const {
   std::vector<Value> all = items();
-  if (node_ != nullptr && all.empty()) error("is empty; list at least one, or leave the field out to match all");
+  if (node_ != nullptr && all.empty())
+    error("is empty; list at least one, or leave the field out to match all");
   return all;
 }
 
@@ -113,7 +116,8 @@ std::optional<std::size_t> Value::index_in(std::span<const std::string_view> nam
   for (std::size_t i = 0; i < names.size(); ++i) {
     if (equals_ignoring_case(names[i], trim_unicode(*written))) return i;
   }
-  error(fmt::format("unknown value '{}'; {}", printable(*written), suggest(*written, {names.begin(), names.end()})));
+  error(fmt::format("unknown value '{}'; {}", printable(*written),
+                    suggest(*written, {names.begin(), names.end()})));
   return std::nullopt;
 }
 

@@ -30,6 +30,8 @@ class Value {
   // Reports a value that is not a map, and fields outside `names`.
   void allow_fields(const std::vector<std::string_view>& names) const;
   Value operator[](std::string_view name) const;
+  // True also of a field that is written with no value.
+  bool has(std::string_view name) const { return is_map() && node_->find(name) != nullptr; }
   // Reports this value if it is absent.
   const Value& required() const;
   // Of a map whose keys are the user's own.

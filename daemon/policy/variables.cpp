@@ -37,7 +37,8 @@ class References {
       const auto [entry, is_new] = numbers_.try_emplace(reference, texts_.size());
       if (is_new) texts_.push_back(reference);
       if (entry->second >= kMostMarkers) {
-        diagnostics_.error({document.name}, {}, fmt::format("more than {} different variables", kMostMarkers));
+        diagnostics_.error({document.name}, {},
+                           fmt::format("more than {} different variables", kMostMarkers));
         return {};
       }
       masked += kMarkerLead;
@@ -59,7 +60,9 @@ class References {
       scalar.remove_prefix(known ? texts_[number].size() : 1);
     }
     if (!is_utf8(out)) {
-      diagnostics_.error(position, {}, fmt::format("'{}' is in a legacy code page; save the file as UTF-8", printable(out, 60)));
+      diagnostics_.error(
+          position, {},
+          fmt::format("'{}' is in a legacy code page; save the file as UTF-8", printable(out, 60)));
     }
     return out;
   }
@@ -85,13 +88,18 @@ class References {
     const bool well_formed = !name.empty() && !inside.contains("${") &&
                              std::ranges::all_of(name, [](char c) { return is_alphanumeric(c) || c == '_'; });
     if (!well_formed) {
-      diagnostics_.error(position, {}, fmt::format("'{}' is not ${{NAME}} or ${{NAME:-default}}; write $${{ for a plain ${{", printable(reference)));
+      diagnostics_.error(
+          position, {},
+          fmt::format("'{}' is not ${{NAME}} or ${{NAME:-default}}; write $${{ for a plain ${{",
+                      printable(reference)));
       return {};
     }
     const auto value = inputs_.variable(name);
-    if (split != std::string_view::npos && value.value_or("").empty()) return std::string(inside.substr(split + 2));
+    if (split != std::string_view::npos && value.value_or("").empty())
+      return std::string(inside.substr(split + 2));
     if (!value) {
-      diagnostics_.error(position, {}, fmt::format("the variable {0} is not set; set it, or write ${{{0}:-default}}", name));
+      diagnostics_.error(
+          position, {}, fmt::format("the variable {0} is not set; set it, or write ${{{0}:-default}}", name));
     }
     return value.value_or("");
   }
@@ -108,9 +116,10 @@ std::vector<NodePtr> parse_documents(Inputs& inputs, Diagnostics& diagnostics) {
   std::vector<NodePtr> roots;
   for (const TextFile& document : inputs.bundle().documents) {
     References references(inputs, diagnostics);
-    const YamlOptions options{
-        .most_values = bounds::kPolicyValues,
-        .expand = [&](const std::string& scalar, Position position) { return references.expand(scalar, position); }};
+    const YamlOptions options{.most_values = bounds::kPolicyValues,
+                              .expand = [&](const std::string& scalar, Position position) {
+                                return references.expand(scalar, position);
+                              }};
     for (NodePtr& root : parse_yaml(document.name, references.mask(document), options, diagnostics)) {
       roots.push_back(std::move(root));
     }
