@@ -107,6 +107,20 @@ TEST(PolicyBundle, TheDefaultPolicyLimitsOnlyNewWebConnections) {
   }
 }
 
+TEST(PolicyBundle, TheExamplesInTheReferenceMakeOneValidPolicy) {
+  const std::string page = must(read_text_file(RLBPF_SOURCE_DIR "/docs/policy.md", 1 << 20));
+  std::string yaml = "version: 1\n";
+  bool in_example = false;
+  for (const std::string_view line : split_any(page, "\n")) {
+    if (line.starts_with("```")) {
+      in_example = line == "```yaml";
+    } else if (in_example) {
+      yaml.append(line).append("\n");
+    }
+  }
+  EXPECT_FALSE(parse_sealed(bundle_of_text("policy.md", yaml))->routes.empty());
+}
+
 TEST(AddressList, ReadsFeedsAndExports) {
   const std::pair<const char*, const char*> cases[]{
       {"# feed\n\n192.0.2.1\n 2001:db8::/32 # note\n", "192.0.2.1 2001:db8::/32"},
