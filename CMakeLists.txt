@@ -31,6 +31,7 @@ endif()
 include(GNUInstallDirs)
 include(cmake/dependencies.cmake)
 include(cmake/targets.cmake)
+include(cmake/api.cmake)
 
 add_subdirectory(daemon)
 if(RLBPF_TESTS)

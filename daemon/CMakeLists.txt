@@ -15,3 +15,23 @@ rlbpf_library(fleet rlbpf_limiter rlbpf_net PkgConfig::hiredis)
 rlbpf_embed_text(borrow.lua ${CMAKE_CURRENT_SOURCE_DIR}/fleet/borrow.lua)
 
 rlbpf_library(proxy rlbpf_limiter rlbpf_net)
+
+rlbpf_library(metrics rlbpf_fleet rlbpf_kernel rlbpf_proxy PkgConfig::prometheus-cpp-core)
+
+rlbpf_library(control rlbpf_api rlbpf_net rlbpf_policy)
+
+rlbpf_library(app rlbpf_control rlbpf_metrics)
+rlbpf_embed_text(default.yaml ${PROJECT_SOURCE_DIR}/config/default.yaml)
+
+rlbpf_library(cli rlbpf_app CLI11::CLI11)
+
+# Nothing here runs per request, and optimising it would double the time of a build.
+foreach(library metrics control app)
+  target_compile_options(rlbpf_${library} PRIVATE -O1)
+endforeach()
+set_source_files_properties(cli/command_line.cpp cli/run_options.cpp control/transport.cpp PROPERTIES COMPILE_OPTIONS -O0)
+set_source_files_properties(base/version.cpp PROPERTIES COMPILE_DEFINITIONS RLBPF_VERSION="${PROJECT_VERSION}")
+
+add_executable(rlbpf main.cpp)
+target_link_libraries(rlbpf PRIVATE rlbpf_cli)
+set_target_properties(rlbpf PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

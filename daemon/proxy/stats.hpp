@@ -24,13 +24,15 @@ constexpr std::array<Nanos, 14> kDurationBounds{
     100 * kMillisecond, 250 * kMillisecond, 500 * kMillisecond, kSecond, 2500 * kMillisecond, 10 * kSecond, kMinute};
 
 struct WorkerStats {
+  static constexpr std::size_t kStatuses = 600;
+
   void count_response(int status, Nanos duration) {
     responses.at(status).add();
     durations.at(std::ranges::lower_bound(kDurationBounds, duration) - kDurationBounds.begin()).add();
     total_duration.add(duration);
   }
 
-  std::array<Tally, 600> responses;  // by status
+  std::array<Tally, kStatuses> responses;  // by status
   std::array<Tally, kDurationBounds.size() + 1> durations;
   Tally total_duration;
   Tally allowed;

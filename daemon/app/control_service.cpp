@@ -1,0 +1,78 @@
+#include "app/control_service.hpp"
+
+#include <unistd.h>
+
+#include "app/gateway.hpp"
+#include "base/version.hpp"
+#include "control/messages.hpp"
+#include "control/outline.hpp"
+
+namespace rlbpf {
+
+Result<v1::PolicyChange> ControlService::call(const v1::ApplyPolicyRequest& request) {
+  if (!(request.try_seconds() >= 0 && request.try_seconds() <= to_seconds(30 * kDay))) return fail("a trial may last up to 30 days");
+  return gateway_.policies.apply(from_message(request.policy()), request.dry_run(), static_cast<Nanos>(request.try_seconds() * kSecond));
+}
+
+Result<v1::PolicyChange> ControlService::call(const v1::RollbackPolicyRequest& request) { return gateway_.policies.roll_back(request.revision()); }
+
+Result<v1::Revision> ControlService::call(const v1::ConfirmPolicyRequest&) { return gateway_.policies.confirm(); }
+
+Result<v1::History> ControlService::call(const v1::GetHistoryRequest&) { return gateway_.policies.history(); }
+
+Result<v1::ShownPolicy> ControlService::call(const v1::GetPolicyRequest& request) {
+  const auto stored = gateway_.policies.revision(request.revision());
+  RLBPF_CHECK(stored);
+  v1::ShownPolicy shown;
+  shown.set_revision(stored->revision().revision());
+  shown.set_source(stored->revision().source());
+  shown.set_applied_at(stored->revision().applied_at());
+  shown.set_text(show_policy(from_message(stored->policy())));
+  return shown;
+}
+
+Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
+  const Readings readings = gateway_.readings();
+  v1::Status status;
+  status.set_version(std::string(version()));
+  status.set_pid(getpid());
+  status.set_uptime_seconds((steady_now() - gateway_.started_at) / kSecond);
+  status.set_ready(gateway_.is_ready());
+  *status.mutable_policy() = gateway_.policies.current();
+  for (const std::string& notice : gateway_.policies.notices()) status.add_notices(notice);
+
+  for (const InterfaceStatus& interface : readings.interfaces) {
+    v1::Status::Attachment& attachment = *status.add_attachments();
+    attachment.set_interface(interface.interface);
+    attachment.set_attached(interface.attached);
+    attachment.set_hook(interface.hook);
+    attachment.set_detail(interface.detail);
+  }
+  for (const auto& [kind, endpoint] : gateway_.listeners) {
+    v1::Status::Listener& listener = *status.add_listeners();
+    listener.set_kind(kind);
+    listener.set_address(endpoint.to_string());
+  }
+
+  v1::Status::Redis& redis = *status.mutable_redis();
+  if (readings.fleet) {
+    redis.set_configured(true);
+    redis.set_up(readings.fleet->health.whole);
+    redis.set_address(readings.fleet->address);
+    redis.set_errors(readings.fleet->errors);
+    redis.set_detail(readings.fleet->health.trouble);
+  }
+
+  v1::Status::Totals& totals = *status.mutable_totals();
+  for (const auto& [name, rule] : readings.packets.rules) {
+    totals.set_packets_passed(totals.packets_passed() + rule.passed.packets);
+    totals.set_packets_dropped(totals.packets_dropped() + rule.dropped.packets);
+  }
+  if (readings.proxy != nullptr) {
+    totals.set_requests_allowed(readings.proxy->total(&WorkerStats::allowed));
+    totals.set_requests_limited(readings.proxy->total(&WorkerStats::limited));
+  }
+  return status;
+}
+
+}  // namespace rlbpf

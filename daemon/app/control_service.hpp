@@ -1,0 +1,20 @@
+#pragma once
+
+#include "control/api.hpp"
+
+namespace rlbpf {
+
+class Gateway;
+
+// The daemon's side of the control API.
+class ControlService final : public ControlApi {
+ public:
+  explicit ControlService(Gateway& gateway) : gateway_(gateway) {}
+
+  RLBPF_CONTROL_CALLS(RLBPF_OVERRIDE_CALL)
+
+ private:
+  Gateway& gateway_;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <mutex>
+
+#include "app/options.hpp"
+#include "limiter/ruleset.hpp"
+#include "net/resolver.hpp"
+#include "proxy/server.hpp"
+
+namespace rlbpf {
+
+// Puts a policy in force in the kernel and the proxy: in both or in neither. Safe from any thread.
+class Enforcer {
+ public:
+  // `kernel` and `proxy` may be null.
+  Enforcer(const RunOptions& options, const KeyTable& keys, Resolver& resolver, PacketLimiter* kernel, Server* proxy)
+      : options_(options), keys_(keys), resolver_(resolver), kernel_(kernel), proxy_(proxy) {}
+
+  // Calls `commit` once the kernel has accepted the policy, and switches only if that succeeds.
+  Result<> enforce(const std::shared_ptr<Policy>& policy, const std::function<Result<>()>& commit);
+  // Call it when a name resolves differently.
+  void follow_addresses();
+  std::shared_ptr<const Ruleset> ruleset() const { return ruleset_.load(); }
+
+ private:
+  // The daemon's own peers, which the kernel never limits.
+  std::vector<Prefix> exempt_addresses(const Policy& policy) const;
+  void deploy() const;
+
+  const RunOptions& options_;
+  const KeyTable& keys_;
+  Resolver& resolver_;
+  PacketLimiter* const kernel_;
+  Server* const proxy_;
+
+  std::mutex mutex_;
+  std::vector<Prefix> exempt_;
+  std::atomic<std::shared_ptr<const Ruleset>> ruleset_;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,94 @@
+#include "app/gateway.hpp"
+
+#include <algorithm>
+
+#include "limiter/answer.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr Nanos kResolvePeriod = 10 * kSecond;
+
+}  // namespace
+
+Gateway::Gateway(const RunOptions& options, EventLoop& loop)
+    : options(options),
+      keys(options.most_keys),
+      resolver(kResolvePeriod, [this, &loop] { loop.post([this] { enforcer->follow_addresses(); }); }),
+      services{.keys = keys, .bounds = options.bounds, .answer_admin = std::bind_front(&Gateway::answer_admin, this)},
+      policies(options.state_folder, options.policy, [this](const auto& policy, const auto& commit) { return enforcer->enforce(policy, commit); }) {}
+
+// Each stops before what it calls into.
+Gateway::~Gateway() {
+  resolver.stop();
+  if (admin) admin->stop();
+  if (proxy) proxy->stop();
+  if (fleet) fleet->stop();
+}
+
+Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventLoop& loop) {
+  std::unique_ptr<Gateway> gateway(new Gateway(options, loop));
+  auto upstream_tls = TlsClient::create(options.upstream_ca);
+  RLBPF_CHECK(upstream_tls);
+  gateway->services.upstream_tls = std::move(*upstream_tls);
+  if (!options.kernel.interfaces.empty()) {
+    auto kernel = PacketLimiter::open(options.kernel);
+    RLBPF_CHECK(kernel);
+    gateway->kernel = std::move(*kernel);
+  }
+  if (options.redis) RLBPF_CHECK(gateway->open_fleet());
+  if (options.serves_http()) gateway->proxy = std::make_unique<Server>(gateway->services, options.workers);
+  // A thread of its own, so that probes are answered however busy the proxy is.
+  if (options.metrics) gateway->admin = std::make_unique<Server>(gateway->services, 1);
+  gateway->enforcer = std::make_unique<Enforcer>(options, gateway->keys, gateway->resolver, gateway->kernel.get(), gateway->proxy.get());
+  RLBPF_CHECK(gateway->policies.start());
+  return gateway;
+}
+
+Result<> Gateway::open_fleet() {
+  RedisOptions redis{*options.redis, options.redis_timeout, options.redis_prefix};
+  if (redis.url.tls) {
+    auto tls = TlsClient::create(options.redis_ca);
+    RLBPF_CHECK(tls);
+    redis.tls = std::move(*tls);
+  }
+  std::set<std::string> hosts;
+  for (const RedisNode& node : redis.url.nodes) {
+    if (node.port != 0) hosts.insert(node.host);
+  }
+  resolver.want("redis", hosts);
+  fleet = std::make_unique<Fleet>(redis, resolver);
+  services.store = fleet.get();
+  return {};
+}
+
+Readings Gateway::readings() const {
+  Readings readings{.revision = policies.current().revision(), .ruleset = enforcer->ruleset(), .proxy = proxy.get(), .key_evictions = keys.evictions()};
+  if (kernel) {
+    readings.interfaces = kernel->status();
+    readings.packets = kernel->totals();
+  }
+  if (fleet) readings.fleet = fleet->status();
+  return readings;
+}
+
+bool Gateway::is_ready() const { return serving && (!kernel || std::ranges::all_of(kernel->status(), &InterfaceStatus::attached)); }
+
+void Gateway::answer_admin(const Request& request, Answer& answer) const {
+  answer.status = 200;
+  answer.content_type = "text/plain; charset=utf-8";
+  if (request.path == "/metrics") {
+    answer.content_type = "text/plain; version=0.0.4; charset=utf-8";
+    answer.body = render_metrics(readings());
+  } else if (request.path == "/healthz" || (request.path == "/readyz" && is_ready())) {
+    answer.body = "ok\n";
+  } else if (request.path == "/readyz") {
+    answer.status = 503;
+    answer.body = "not ready; 'rlbpf status' says why\n";
+  } else {
+    answer.status = 404;
+    answer.body = "there are /metrics, /healthz and /readyz\n";
+  }
+}
+
+}  // namespace rlbpf

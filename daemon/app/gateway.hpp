@@ -1,0 +1,45 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+
+#include "app/enforcer.hpp"
+#include "app/options.hpp"
+#include "app/policy_keeper.hpp"
+#include "metrics/exposition.hpp"
+
+namespace rlbpf {
+
+// The daemon's parts, wired together. Those that the options do not ask for are null.
+class Gateway {
+ public:
+  // Opens every part and puts the policy in force, but listens nowhere yet.
+  static Result<std::unique_ptr<Gateway>> open(const RunOptions& options, EventLoop& loop);
+  ~Gateway();
+
+  Readings readings() const;
+  // Everything asked for is attached and listening.
+  bool is_ready() const;
+
+  const RunOptions& options;
+  const Nanos started_at = steady_now();
+  std::atomic<bool> serving{false};
+  std::vector<std::pair<std::string, Endpoint>> listeners;  // by kind; set before `serving`
+
+  KeyTable keys;
+  Resolver resolver;
+  std::unique_ptr<PacketLimiter> kernel;
+  std::unique_ptr<Fleet> fleet;
+  ProxyServices services;
+  std::unique_ptr<Server> proxy;
+  std::unique_ptr<Server> admin;
+  std::unique_ptr<Enforcer> enforcer;
+  PolicyKeeper policies;
+
+ private:
+  Gateway(const RunOptions& options, EventLoop& loop);
+  Result<> open_fleet();
+  void answer_admin(const Request& request, Answer& answer) const;
+};
+
+}  // namespace rlbpf

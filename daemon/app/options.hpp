@@ -1,0 +1,45 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/address.hpp"
+#include "base/log.hpp"
+#include "base/url.hpp"
+#include "fleet/redis_url.hpp"
+#include "kernel/packet_limiter.hpp"
+#include "proxy/options.hpp"
+
+namespace rlbpf {
+
+// The options of `rlbpf run`. Their defaults are in cli/run_options.cpp.
+struct RunOptions {
+  KernelOptions kernel;
+  std::size_t most_keys = 0;
+
+  std::vector<Endpoint> listen;
+  std::vector<BackendUrl> upstream;
+  std::string upstream_ca;
+  ProxyBounds bounds;
+  std::size_t workers = 0;
+
+  std::string policy;
+  std::vector<Prefix> trusted_proxies;
+  std::optional<std::uint32_t> trusted_hops;
+
+  std::optional<RedisUrl> redis;
+  Nanos redis_timeout = 0;
+  std::string redis_prefix;
+  std::string redis_ca;
+
+  std::optional<Endpoint> metrics;
+  std::string control_socket;
+  std::string state_folder;
+  log::Level log_level = log::Level::info;
+  log::Format log_format = log::Format::text;
+
+  bool serves_http() const { return !listen.empty(); }
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,230 @@
+#include "app/policy_keeper.hpp"
+
+#include "base/log.hpp"
+#include "base/text.hpp"
+#include "control/diff.hpp"
+#include "control/messages.hpp"
+#include "limiter/lint.hpp"
+#include "policy/parse.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr std::string_view kBuiltIn = "built-in default";
+
+Bundle built_in_policy() {
+  return bundle_of_text(std::string(kBuiltIn),
+#include "default.yaml.inc"
+  );
+}
+
+}  // namespace
+
+void PolicyKeeper::notice(std::string text) {
+  log::warning("{}", text);
+  notices_.push_back(as_utf8(text));
+}
+
+void PolicyKeeper::publish(v1::StoredRevision stored) {
+  stored_ = std::move(stored);
+  published_ = std::make_shared<const v1::Revision>(stored_.revision());
+}
+
+Result<PolicyKeeper::Change> PolicyKeeper::read_policy_file() const {
+  Diagnostics diagnostics;
+  LoadedPolicy loaded = load_policy(policy_file_, diagnostics);
+  if (!loaded.policy) return Failure(diagnostics.to_string());
+  const std::string digest = loaded.bundle.digest();
+  return Change{.bundle = std::move(loaded.bundle), .cause = "--policy", .policy = std::move(loaded.policy), .policy_file_digest = digest};
+}
+
+std::optional<PolicyKeeper::Change> PolicyKeeper::recover() {
+  std::optional<std::string> policy_file_digest;
+  std::uint64_t newest_usable = last_number_;
+  for (const std::uint64_t number : store_.numbers()) {
+    if (number > newest_usable) continue;
+    auto stored = store_.read(number);
+    if (!stored) {
+      notice(fmt::format("revision {} is lost: {}", number, stored.error()));
+      continue;
+    }
+    if (!policy_file_digest) policy_file_digest = stored->policy_file_digest();
+    if (stored->reverts_to() != 0) {
+      notice(fmt::format("revision {} was on trial and was not confirmed", number));
+      newest_usable = stored->reverts_to();
+      continue;
+    }
+    Change change{.bundle = from_message(stored->policy()), .cause = fmt::format("return to revision {} at start", number), .policy_file_digest = policy_file_digest};
+    Diagnostics diagnostics;
+    change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
+    if (change.policy) {
+      publish(std::move(*stored));
+      return change;
+    }
+    notice(fmt::format("this rlbpf cannot use revision {}: {}", number, diagnostics.all().front().to_string()));
+  }
+  return std::nullopt;
+}
+
+Result<> PolicyKeeper::start() {
+  const std::lock_guard lock(mutex_);
+  if (const auto numbers = store_.numbers(); !numbers.empty()) last_number_ = numbers.front();
+  std::optional<Change> recovered = recover();
+
+  std::optional<Change> fresh;
+  if (!policy_file_.empty()) {
+    auto file = read_policy_file();
+    if (!file && !recovered) return Failure(file.error());
+    if (!file) notice(fmt::format("{} was not applied: {}", policy_file_, file.error()));
+    if (file && (!recovered || file->policy_file_digest != recovered->policy_file_digest)) fresh = std::move(*file);
+  } else if (!recovered || (recovered->bundle.source == kBuiltIn && recovered->bundle.digest() != built_in_policy().digest())) {
+    fresh = {.bundle = built_in_policy(), .cause = "first start"};
+  }
+
+  if (!fresh && stored_.revision().revision() == last_number_) {
+    RLBPF_CHECK(enforce_(recovered->policy, [] { return Result<>(); }));
+    log::info("policy revision {} is in force, from {}", last_number_, printable(recovered->bundle.source));
+    return {};
+  }
+  Change& change = fresh ? *fresh : *recovered;
+  change.even_if_unsaved = true;
+  RLBPF_CHECK(make(std::move(change)));
+  if (!notices_.empty()) notices_.push_back(fmt::format("started with revision {}: {}", last_number_, stored_.revision().cause()));
+  return {};
+}
+
+Result<> PolicyKeeper::reload() {
+  if (policy_file_.empty()) return {};
+  auto file = read_policy_file();
+  RLBPF_CHECK(file);
+  const std::lock_guard lock(mutex_);
+  if (file->policy_file_digest == stored_.revision().digest() && file->policy_file_digest == stored_.policy_file_digest()) return {};
+  RLBPF_CHECK(make(std::move(*file)));
+  return {};
+}
+
+Result<v1::PolicyChange> PolicyKeeper::apply(Bundle bundle, bool dry_run, Nanos trial) {
+  const std::lock_guard lock(mutex_);
+  return make({.bundle = std::move(bundle), .cause = "apply", .trial = trial, .dry_run = dry_run});
+}
+
+Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
+  Diagnostics diagnostics;
+  if (!change.policy) change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
+  if (!change.policy) return Failure(diagnostics.to_string());
+  lint_policy(*change.policy, diagnostics);
+
+  v1::PolicyChange result;
+  result.set_revision(stored_.revision().revision());
+  for (const Diagnostic& warning : diagnostics.all()) *result.add_warnings() = to_message(warning);
+  Bundle before = from_message(stored_.policy());
+  for (std::string& line : describe_changes(before, change.bundle)) result.add_changes(std::move(line));
+  if (change.dry_run) return result;
+
+  const std::uint64_t number = last_number_ + 1;
+  v1::StoredRevision next;
+  *next.mutable_policy() = to_message(change.bundle);
+  next.set_policy_file_digest(change.policy_file_digest.value_or(stored_.policy_file_digest()));
+  v1::Revision& revision = *next.mutable_revision();
+  revision.set_revision(number);
+  revision.set_source(next.policy().source());
+  revision.set_applied_at(format_utc(wall_now()));
+  revision.set_cause(change.cause);
+  revision.set_digest(change.bundle.digest());
+  if (change.trial > 0) {
+    next.set_reverts_to(before_trial_ ? stored_.reverts_to() : stored_.revision().revision());
+    revision.set_reverts_at(format_utc(wall_now() + change.trial));
+  }
+
+  const Result<> enforced = enforce_(change.policy, [&]() -> Result<> {
+    Result<> saved = store_.write(next);
+    if (saved || !change.even_if_unsaved) return saved;
+    log::error("revision {} will not survive a restart: {}", number, saved.error());
+    return {};
+  });
+  if (!enforced) {
+    store_.remove(number);
+    if (published_.load()->revision() == 0 || change.even_if_unsaved) return Failure(enforced.error());
+    return fail("{}; revision {} stays in force", enforced.error(), stored_.revision().revision());
+  }
+
+  last_number_ = number;
+  trial_end_ = change.trial > 0 ? steady_now() + change.trial : 0;
+  if (change.trial == 0) before_trial_.reset();
+  if (change.trial > 0 && !before_trial_) before_trial_ = std::move(before);
+  result.set_applied(true);
+  result.set_revision(number);
+  result.set_reverts_at(revision.reverts_at());
+  publish(std::move(next));
+  store_.prune(stored_.reverts_to());
+  if (change.policy_file_digest) {
+    for (const Diagnostic& warning : diagnostics.all()) log::warning("{}", warning.to_string());
+  }
+  log::info("policy revision {} is in force, from {} ({})", number, printable(change.bundle.source), change.cause);
+  return result;
+}
+
+Result<v1::PolicyChange> PolicyKeeper::roll_back(std::uint64_t number) {
+  const std::lock_guard lock(mutex_);
+  if (number == 0) number = before_trial_ ? stored_.reverts_to() : stored_.revision().revision() - 1;
+  if (number == 0) return fail("there is no earlier revision; 'rlbpf policy apply' makes the next");
+  const auto stored = store_.read(number);
+  if (!stored) return fail("cannot go back to revision {}: {}; 'rlbpf policy history' lists those that are kept", number, stored.error());
+  return make({.bundle = from_message(stored->policy()), .cause = fmt::format("rollback to revision {}", number)});
+}
+
+Result<v1::Revision> PolicyKeeper::confirm() {
+  const std::lock_guard lock(mutex_);
+  if (!before_trial_) {
+    return fail("revision {} ({}) is not on trial; 'rlbpf policy apply --try 60s' starts one", stored_.revision().revision(), stored_.revision().cause());
+  }
+  v1::StoredRevision confirmed = stored_;
+  confirmed.clear_reverts_to();
+  confirmed.mutable_revision()->clear_reverts_at();
+  if (const auto saved = store_.write(confirmed); !saved) return fail("{}; the policy stays on trial", saved.error());
+  trial_end_ = 0;
+  before_trial_.reset();
+  publish(std::move(confirmed));
+  log::info("policy revision {} is confirmed", stored_.revision().revision());
+  return stored_.revision();
+}
+
+void PolicyKeeper::end_trial_if_due(Nanos now) {
+  const auto is_due = [&] { return trial_end_ != 0 && now >= trial_end_; };
+  if (!is_due()) return;
+  const std::lock_guard lock(mutex_);
+  if (!is_due()) return;
+  // If this cannot be stored, a restart finds the trial and comes to the same policy.
+  const auto reverted = make({.bundle = *before_trial_, .cause = fmt::format("unconfirmed trial, back to revision {}", stored_.reverts_to()), .even_if_unsaved = true});
+  if (reverted) return;
+  log::error("cannot end the trial: {}; trying again", reverted.error());
+  trial_end_ = now + 5 * kSecond;
+}
+
+Result<v1::StoredRevision> PolicyKeeper::revision(std::uint64_t number) const {
+  const std::lock_guard lock(mutex_);
+  if (number == 0) return stored_;
+  auto stored = store_.read(number);
+  if (!stored) return fail("{}; 'rlbpf policy history' lists the revisions that are kept", stored.error());
+  return stored;
+}
+
+v1::History PolicyKeeper::history() const {
+  const std::lock_guard lock(mutex_);
+  v1::History history;
+  *history.add_revisions() = stored_.revision();
+  for (const std::uint64_t number : store_.numbers()) {
+    if (number == stored_.revision().revision()) continue;
+    v1::Revision& revision = *history.add_revisions();
+    if (const auto stored = store_.read(number)) {
+      revision = stored->revision();
+      revision.clear_reverts_at();
+    } else {
+      revision.set_revision(number);
+      revision.set_cause(as_utf8(stored.error()));
+    }
+  }
+  return history;
+}
+
+}  // namespace rlbpf

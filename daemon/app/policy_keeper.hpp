@@ -1,0 +1,74 @@
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "app/revision_store.hpp"
+#include "base/clock.hpp"
+#include "policy/bundle.hpp"
+#include "policy/policy.hpp"
+
+namespace rlbpf {
+
+// Decides which policy is in force, and keeps the state folder saying the same. Safe from any thread.
+class PolicyKeeper {
+ public:
+  // As Enforcer::enforce().
+  using Enforce = std::function<Result<>(const std::shared_ptr<Policy>&, const std::function<Result<>()>& commit)>;
+
+  // `policy_file` is what --policy names, if anything.
+  PolicyKeeper(const std::string& state_folder, std::string policy_file, Enforce enforce)
+      : store_(state_folder), policy_file_(std::move(policy_file)), enforce_(std::move(enforce)) {}
+
+  Result<> start();
+  // Applies the policy file, unless it is what is in force.
+  Result<> reload();
+  Result<v1::PolicyChange> apply(Bundle bundle, bool dry_run, Nanos trial);
+  // 0 is the revision before the present one.
+  Result<v1::PolicyChange> roll_back(std::uint64_t number);
+  Result<v1::Revision> confirm();
+  void end_trial_if_due(Nanos now);
+
+  // Never waits for an apply.
+  v1::Revision current() const { return *published_.load(); }
+  // 0 is the revision in force.
+  Result<v1::StoredRevision> revision(std::uint64_t number) const;
+  v1::History history() const;
+  // Set by start().
+  const std::vector<std::string>& notices() const { return notices_; }
+
+ private:
+  struct Change {
+    Bundle bundle;
+    std::string cause;
+    std::shared_ptr<Policy> policy;  // if it is parsed already
+    std::optional<std::string> policy_file_digest;
+    Nanos trial = 0;
+    bool dry_run = false;
+    bool even_if_unsaved = false;
+  };
+
+  Result<Change> read_policy_file() const;
+  // The newest stored policy that can be used, if any. A policy on trial cannot.
+  std::optional<Change> recover();
+  Result<v1::PolicyChange> make(Change change);
+  void publish(v1::StoredRevision stored);
+  void notice(std::string text);
+
+  const RevisionStore store_;
+  const std::string policy_file_;
+  const Enforce enforce_;
+
+  mutable std::mutex mutex_;
+  v1::StoredRevision stored_;
+  std::uint64_t last_number_ = 0;
+  std::optional<Bundle> before_trial_;
+  std::atomic<Nanos> trial_end_{0};
+  std::atomic<std::shared_ptr<const v1::Revision>> published_{std::make_shared<v1::Revision>()};
+  std::vector<std::string> notices_;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,189 @@
+#include "cli/command_line.hpp"
+
+#include <CLI/CLI.hpp>
+
+#include "app/daemon.hpp"
+#include "base/files.hpp"
+#include "base/text.hpp"
+#include "base/units.hpp"
+#include "base/version.hpp"
+#include "cli/commands.hpp"
+#include "cli/config_file.hpp"
+#include "cli/places.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr int kFailure = 1;
+constexpr int kWrongUsage = 2;
+constexpr std::size_t kMostConfigBytes = 1 << 20;
+
+int complain(int status, std::string_view message) {
+  if (!message.empty()) fmt::print(stderr, "{}{}\n", message.contains(": error: ") ? "" : "rlbpf: ", message);
+  return status;
+}
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("--version", fmt::format("rlbpf {}", version()));
+    app_.footer("Example:\n  rlbpf run --listen :8080 --upstream http://127.0.0.1:3000\n  rlbpf policy apply policy.yaml");
+    app_.get_formatter()->column_width(34);
+    add_run();
+    add_policy_commands();
+    add_daemon_command(app_, "status", show_status, "Attachments, policy revision, Redis state and totals", "status --json");
+    add_command(app_, "detach", detach_programs, "Remove the kernel programs and their state; needs no daemon", "detach")
+        .add_option("--pin-dir", arguments_.pin_folder, "The daemon's --pin-dir")->type_name("DIR")->envname("RLBPF_PIN_DIR")->capture_default_str();
+  }
+
+  int run(int argc, const char* const* argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::Success& help) {
+      return app_.exit(help);
+    } catch (const CLI::ExtrasError& error) {
+      return wrong_usage(describe_extras().value_or(error.what()));
+    } catch (const CLI::ParseError& error) {
+      return wrong_usage(error.what());
+    }
+    if (chosen().get_name() == "run") return run_gateway();
+    const auto command = commands_.find(&chosen());
+    if (command == commands_.end()) return wrong_usage("a command is missing; " + suggest("", names_within(chosen())));
+    const Result<> done = command->second(arguments_);
+    if (done && std::fflush(stdout) != 0) return complain(kFailure, "cannot write the output: " + describe_errno());
+    return done ? 0 : complain(kFailure, done.error());
+  }
+
+ private:
+  static std::vector<std::string_view> names_within(const CLI::App& group) {
+    std::vector<std::string_view> names;
+    for (const CLI::App* command : group.get_subcommands({})) names.emplace_back(command->get_name());
+    return names;
+  }
+
+  const CLI::App& chosen() const {
+    const CLI::App* command = &app_;
+    while (!command->get_subcommands().empty()) command = command->get_subcommands().front();
+    return *command;
+  }
+
+  int wrong_usage(std::string_view message) const {
+    std::string words;
+    for (const CLI::App* command = &chosen(); command != nullptr; command = command->get_parent()) words.insert(0, command->get_name() + " ");
+    return complain(kWrongUsage, fmt::format("{}\nSee '{}--help'.", message, words));
+  }
+
+  // Only the first is named: what follows a misspelt option may be a password.
+  std::optional<std::string> describe_extras() const {
+    const std::vector<std::string> extras = app_.remaining(true);
+    if (extras.empty()) return std::nullopt;
+    const std::string word = extras.front().substr(0, extras.front().find('='));
+    std::vector<std::string_view> names = names_within(chosen());
+    if (!word.starts_with('-')) {
+      if (names.empty()) return "there are too many arguments";
+      return fmt::format("'{}' is not a command; {}", printable(word), suggest(word, names));
+    }
+    names.clear();
+    for (const CLI::Option* option : chosen().get_options()) names.insert(names.end(), option->get_lnames().begin(), option->get_lnames().end());
+    const auto nearest = nearest_name(std::string_view(word).substr(std::min(word.size(), word.find_first_not_of('-'))), names);
+    return fmt::format("{} is not an option{}", printable(word), nearest ? fmt::format("; did you mean --{}?", *nearest) : "");
+  }
+
+  static CLI::App& add_group(CLI::App& parent, const std::string& name, const std::string& purpose, std::string_view example) {
+    return *parent.add_subcommand(name, purpose)->footer(fmt::format("Example:\n  rlbpf {}", example));
+  }
+
+  CLI::App& add_command(CLI::App& parent, const std::string& name, Command& action, const std::string& purpose, std::string_view example) {
+    CLI::App& command = add_group(parent, name, purpose, example);
+    command.add_flag("--json", arguments_.json, "Report as JSON");
+    commands_[&command] = &action;
+    return command;
+  }
+
+  CLI::App& add_daemon_command(CLI::App& parent, const std::string& name, Command& action, const std::string& purpose, std::string_view example) {
+    CLI::App& command = add_command(parent, name, action, purpose, example);
+    command.add_option("--control", arguments_.control_socket, "The daemon's socket")->type_name("SOCKET")->envname("RLBPF_CONTROL")->capture_default_str();
+    return command;
+  }
+
+  static CLI::Option& add_duration(CLI::App& command, const std::string& name, Nanos& field, const std::string& help) {
+    const auto set = [&field, name](const std::string& text) {
+      const auto duration = parse_duration(text);
+      if (!duration || *duration == 0) throw CLI::ValidationError(name, duration ? "must be more than 0" : duration.error());
+      field = *duration;
+    };
+    return *command.add_option_function<std::string>(name, set, help)->type_name("D");
+  }
+
+  void add_policy_path(CLI::App& command) {
+    command.add_option("-f,--file,PATH", arguments_.policy_path, "A file, a folder, or - for standard input")->type_name("")->required();
+  }
+
+  void add_policy_commands() {
+    CLI::App& policy = add_group(app_, "policy", "Check, apply and undo policies", "policy apply policy.yaml");
+    CLI::App& apply = add_daemon_command(policy, "apply", apply_policy, "Validate, show what changes, and switch", "policy apply -f policy.yaml --try 60s");
+    add_policy_path(apply);
+    apply.add_flag("--dry-run", arguments_.dry_run, "Only show what would change");
+    add_duration(apply, "--try", arguments_.trial, "Revert after this time unless 'policy confirm' follows");
+    add_policy_path(add_command(policy, "check", check_policy, "Validate, with no daemon and no root", "policy check policy.yaml"));
+    add_daemon_command(policy, "show", show_policy, "The policy in force, with secrets hidden", "policy show")
+        .add_option("REVISION", arguments_.revision, "Show this one instead")->type_name("");
+    add_daemon_command(policy, "history", show_history, "The last 20 revisions", "policy history");
+    add_daemon_command(policy, "rollback", roll_back_policy, "Apply an earlier revision again", "policy rollback 7")
+        .add_option("REVISION", arguments_.revision, "Without it, the one before the present")->type_name("");
+    add_daemon_command(policy, "confirm", confirm_policy, "Keep a policy that was applied with --try", "policy confirm");
+  }
+
+  void add_run() {
+    CLI::App& run = add_group(app_, "run", "The daemon, in the foreground", "run --interface eth0 --listen :80 --upstream http://127.0.0.1:3000 --policy policy.yaml");
+    run.footer("Each option is also a variable (RLBPF_STATE_DIR) and a line of the config file (state-dir = DIR).\n"
+               "A flag beats a variable, which beats the file. Options marked ... repeat.\n\n" + run.get_footer());
+    run.add_option("--config", config_file_, "A file of 'option = value' lines")->type_name("FILE")->envname("RLBPF_CONFIG");
+    for (const RunOption& option : run_option_table()) {
+      const std::string flag = "--" + option.name;
+      const std::string help = option.default_value.empty() ? option.help : fmt::format("{} [{}]", option.help, option.default_value);
+      const auto take = [this, &option, flag](const std::vector<std::string>& values) {
+        for (const std::string& value : values) flags_[option.name].push_back({value, flag});
+        return true;
+      };
+      if (option.arity == RunOption::Arity::flag) {
+        run.add_flag_callback(flag, [take] { take({"true"}); }, help);
+      } else {
+        const bool repeats = option.arity == RunOption::Arity::many;
+        run.add_option(flag, CLI::callback_t(take), help)->type_name(option.value_name + (repeats ? " ..." : ""))
+            ->multi_option_policy(repeats ? CLI::MultiOptionPolicy::TakeAll : CLI::MultiOptionPolicy::TakeLast);
+      }
+    }
+  }
+
+  int run_gateway() const {
+    std::vector<Settings> layers{flags_, settings_of_environment()};
+    if (!config_file_.empty()) {
+      const auto text = read_text_file(config_file_, kMostConfigBytes);
+      if (!text) return complain(kFailure, text.error());
+      auto settings = parse_config(config_file_, *text);
+      if (!settings) return wrong_usage(settings.error());
+      layers.push_back(std::move(*settings));
+    }
+    const auto options = make_run_options(layers);
+    if (!options) return wrong_usage(options.error());
+    log::configure(options->log_level, options->log_format);
+    const Result<> ran = run_daemon(*options);
+    const bool as_json = options->log_format == log::Format::json;
+    if (!ran && as_json) log::error("{}", ran.error());
+    log::finish();
+    return ran ? 0 : complain(kFailure, as_json ? "" : ran.error());
+  }
+
+  CLI::App app_{"Rate limits for gateway hosts, in the kernel and in an HTTP proxy", "rlbpf"};
+  Arguments arguments_{.control_socket = find_control_socket(), .pin_folder = kDefaultPinFolder};
+  std::map<const CLI::App*, Command*> commands_;
+  std::string config_file_;
+  Settings flags_;
+};
+
+}  // namespace
+
+int run_command_line(int argc, const char* const* argv) { return CommandLine().run(argc, argv); }
+
+}  // namespace rlbpf

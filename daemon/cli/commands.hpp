@@ -1,0 +1,37 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "base/clock.hpp"
+#include "base/result.hpp"
+
+// The commands, apart from how their arguments are read. Each prints its report to standard output.
+namespace rlbpf {
+
+// Of all commands together: each reads those that it has.
+struct Arguments {
+  std::string control_socket;
+  bool json = false;
+
+  std::string policy_path;
+  bool dry_run = false;
+  Nanos trial = 0;
+  std::uint64_t revision = 0;
+  std::string pin_folder;
+};
+
+// An empty error means that the command has said what is wrong.
+using Command = Result<>(const Arguments&);
+
+Command apply_policy;
+Command check_policy;
+Command show_policy;
+Command show_history;
+Command roll_back_policy;
+Command confirm_policy;
+Command show_status;
+Command detach_programs;
+
+}  // namespace rlbpf

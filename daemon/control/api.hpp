@@ -1,0 +1,30 @@
+#pragma once
+
+#include "base/result.hpp"
+#include "rlbpf/control.pb.h"
+
+// Each call of control.proto with its reply. Its request is named after it.
+#define RLBPF_CONTROL_CALLS(CALL)    \
+  CALL(ApplyPolicy, PolicyChange)    \
+  CALL(RollbackPolicy, PolicyChange) \
+  CALL(ConfirmPolicy, Revision)      \
+  CALL(GetPolicy, ShownPolicy)       \
+  CALL(GetHistory, History)          \
+  CALL(GetStatus, Status)
+
+namespace rlbpf {
+
+// The control API without gRPC, whose headers are slow to compile. The daemon implements it, and so does the client.
+class ControlApi {
+ public:
+  virtual ~ControlApi() = default;
+
+#define RLBPF_DECLARE(name, reply) virtual Result<v1::reply> call(const v1::name##Request& request) = 0;
+  RLBPF_CONTROL_CALLS(RLBPF_DECLARE)
+#undef RLBPF_DECLARE
+};
+
+}  // namespace rlbpf
+
+// Declares every call in a class that implements them.
+#define RLBPF_OVERRIDE_CALL(name, reply) Result<v1::reply> call(const v1::name##Request& request) override;

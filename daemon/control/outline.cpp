@@ -1,0 +1,99 @@
+#include "control/outline.hpp"
+
+#include <yaml-cpp/emitter.h>
+
+#include <algorithm>
+
+#include "base/text.hpp"
+#include "policy/variables.hpp"
+
+namespace rlbpf {
+namespace {
+
+using Kind = Node::Kind;
+
+bool names_credential(std::string_view name) {
+  const std::string plain = lowered(name);
+  const auto has = [&](std::string_view word) { return plain.contains(word); };
+  return std::ranges::any_of(std::array{"secret", "token", "passw", "auth", "cookie", "credential"}, has) || plain.ends_with("key");
+}
+
+class Tracer {
+ public:
+  explicit Tracer(const Bundle& bundle) {
+    for (const auto& [name, value] : bundle.variables) {
+      if (names_credential(name) && !value.empty()) secret_values_.push_back(value);
+    }
+  }
+
+  Outline trace(const Node& node, bool secret, bool in_headers) const {
+    Outline outline{.kind = node.kind, .text = node.text};
+    outline.secret = node.kind == Kind::scalar && (secret || std::ranges::any_of(secret_values_, [&](std::string_view value) { return node.text.contains(value); }));
+    const Node* header = in_headers && node.kind == Kind::map ? node.find("name") : nullptr;
+    for (std::size_t i = 0; i < node.items.size(); ++i) {
+      const std::string_view key = node.kind == Kind::map ? std::string_view(outline.keys.emplace_back(node.keys[i]->text)) : "";
+      const bool tests_credential = in_headers && key != "name" && key != "present" && names_credential(header != nullptr ? header->text : key);
+      outline.items.push_back(trace(*node.items[i], secret || tests_credential || key == "hmac_secret", in_headers || key == "headers"));
+    }
+    return outline;
+  }
+
+ private:
+  std::vector<std::string_view> secret_values_;
+};
+
+std::string with_variables_escaped(std::string text) {
+  for (std::size_t at = text.find("${"); at != std::string::npos; at = text.find("${", at + 3)) text.insert(at, "$");
+  return text;
+}
+
+void emit(YAML::Emitter& out, const Outline& outline) {
+  const auto is_scalar = [](const Outline& item) { return item.kind == Kind::scalar; };
+  switch (outline.kind) {
+    case Kind::null: out << YAML::Null; break;
+    case Kind::scalar: out << (outline.secret ? "<hidden>" : with_variables_escaped(outline.text)); break;
+    case Kind::list:
+      if (outline.items.size() <= 8 && std::ranges::all_of(outline.items, is_scalar)) out << YAML::Flow;
+      out << YAML::BeginSeq;
+      for (const Outline& item : outline.items) emit(out, item);
+      out << YAML::EndSeq;
+      break;
+    case Kind::map:
+      out << YAML::BeginMap;
+      for (std::size_t i = 0; i < outline.items.size(); ++i) emit(out << outline.keys[i], outline.items[i]);
+      out << YAML::EndMap;
+      break;
+  }
+}
+
+}  // namespace
+
+Outline Outline::of(const Bundle& bundle) {
+  Diagnostics ignored;
+  Inputs inputs = Inputs::sealed(bundle);
+  const Tracer tracer(bundle);
+  Outline documents{.kind = Kind::list};
+  for (const NodePtr& document : parse_documents(inputs, ignored)) documents.items.push_back(tracer.trace(*document, false, false));
+  return documents;
+}
+
+bool Outline::has_secret() const { return secret || std::ranges::any_of(items, &Outline::has_secret); }
+
+std::string Outline::to_yaml(bool on_one_line) const {
+  YAML::Emitter out;
+  if (on_one_line) out << YAML::Flow;
+  emit(out, *this);
+  return out.c_str();
+}
+
+std::string show_policy(const Bundle& bundle) {
+  const Outline documents = Outline::of(bundle);
+  const bool has_variables = std::ranges::any_of(bundle.documents, [](const TextFile& file) { return file.text.contains("${"); });
+  if (bundle.documents.size() == 1 && !has_variables && !documents.has_secret()) return bundle.documents.front().text;
+  std::vector<std::string> texts;
+  texts.reserve(documents.items.size());
+  for (const Outline& document : documents.items) texts.push_back(document.to_yaml(false) + "\n");
+  return join(texts, "---\n");
+}
+
+}  // namespace rlbpf

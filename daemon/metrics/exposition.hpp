@@ -1,0 +1,29 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "fleet/fleet.hpp"
+#include "kernel/packet_limiter.hpp"
+#include "limiter/ruleset.hpp"
+#include "proxy/server.hpp"
+
+namespace rlbpf {
+
+// The daemon at one moment. The parts that it runs without are empty.
+struct Readings {
+  std::uint64_t revision = 0;
+  std::shared_ptr<const Ruleset> ruleset;
+  std::vector<InterfaceStatus> interfaces;
+  PacketTotals packets;
+  const Server* proxy = nullptr;
+  std::uint64_t key_evictions = 0;
+  std::optional<FleetStatus> fleet;
+};
+
+// In Prometheus's text format.
+std::string render_metrics(const Readings& readings);
+
+}  // namespace rlbpf
