@@ -10,7 +10,9 @@ enum { MOST_SWAP_TRIES = 4 };
 
 typedef const volatile struct rlbpf_meter meter_t;
 
-RLBPF_INLINE __u64 cost_of(meter_t* meter, __u64 tokens) { return rlbpf_cost(tokens, meter->price, meter->price_shift); }
+RLBPF_INLINE __u64 cost_of(meter_t* meter, __u64 tokens) {
+  return rlbpf_cost(tokens, meter->price, meter->price_shift);
+}
 
 RLBPF_INLINE __u64 claim_to_stay(__u64 tag, __u64 full_at) {
   return full_at + (tag & RLBPF_TAG_RETURNED) * (RETURN_GRACE / RLBPF_TAG_RETURNED);
@@ -39,7 +41,8 @@ RLBPF_INLINE struct rlbpf_entry* scan_set(struct rlbpf_set* set, __u64 hash, __u
 RLBPF_INLINE bool is_entry_of(__u64 tag, __u64 hash) { return ((tag ^ hash) & RLBPF_TAG_IDENTITY) == 0; }
 
 // Takes over an entry and sets its debt. False if another CPU changed the entry first.
-RLBPF_INLINE bool claim_entry(struct rlbpf_entry* entry, __u64 old_tag, __u64 new_tag, __u64 now, __u64 debt) {
+RLBPF_INLINE bool claim_entry(struct rlbpf_entry* entry, __u64 old_tag, __u64 new_tag, __u64 now,
+                              __u64 debt) {
   const __u64 old_full_at = READ_ONCE(entry->full_at);
   if (__sync_val_compare_and_swap(&entry->tag, old_tag, new_tag) != old_tag) return false;
   if (old_full_at > now) {
@@ -69,7 +72,8 @@ RLBPF_INLINE void revisit_entry(struct rlbpf_entry* entry, __u64 tag, meter_t* m
   if (likely(tag == wanted) || __sync_val_compare_and_swap(&entry->tag, tag, wanted) != tag) return;
   const __u64 full_at = READ_ONCE(entry->full_at);
   if ((tag & RLBPF_TAG_TERMS) == meter->terms || full_at <= config.applied_at) return;
-  entry->full_at = config.applied_at + repriced_debt(full_at - config.applied_at, tag, meter->terms, meter->depth);
+  entry->full_at =
+      config.applied_at + repriced_debt(full_at - config.applied_at, tag, meter->terms, meter->depth);
 }
 
 // What a draw on the ledger gave: a number of tokens, or one of these.
@@ -80,7 +84,8 @@ enum {
 
 // Takes `needed` tokens, and `spare` more while the bucket stays three quarters full: tokens stranded on
 // a CPU then never cost a packet to a source within half its burst.
-RLBPF_INLINE __s64 draw_from(struct rlbpf_entry* entry, meter_t* meter, __u64 now, __u32 needed, __u32 spare) {
+RLBPF_INLINE __s64 draw_from(struct rlbpf_entry* entry, meter_t* meter, __u64 now, __u32 needed,
+                             __u32 spare) {
   const __u64 cost = cost_of(meter, needed);
   const __u64 depth = meter->depth;
   // A bucket that filled a moment ago keeps the part of a token earned since, or a burst of 1 would lose it.

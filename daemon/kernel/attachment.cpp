@@ -39,7 +39,8 @@ struct Filter : LibbpfOptions<bpf_tc_opts> {
 }  // namespace
 
 std::string Attachment::path() const {
-  return fmt::format("{}/{}-{}-{}-{}-{}", folder_, name_of(kind_, kKindNames), network_, interface_, priority_, handle_);
+  return fmt::format("{}/{}-{}-{}-{}-{}", folder_, name_of(kind_, kKindNames), network_, interface_,
+                     priority_, handle_);
 }
 
 std::string_view Attachment::hook_name() const {
@@ -47,7 +48,8 @@ std::string_view Attachment::hook_name() const {
 }
 
 std::string_view Attachment::description() const {
-  return name_of(kind_, std::array<std::string_view, 4>{"native XDP", "generic XDP", "TC (tcx)", "TC (clsact)"});
+  return name_of(kind_,
+                 std::array<std::string_view, 4>{"native XDP", "generic XDP", "TC (tcx)", "TC (clsact)"});
 }
 
 Result<std::vector<Attachment>> Attachment::list(const std::string& folder) {
@@ -71,7 +73,8 @@ Result<std::vector<Attachment>> Attachment::list(const std::string& folder) {
   return found;
 }
 
-Result<Attachment> Attachment::create(const std::string& folder, Kind kind, const Interface& interface, const Program& program) {
+Result<Attachment> Attachment::create(const std::string& folder, Kind kind, const Interface& interface,
+                                      const Program& program) {
   Attachment attachment;
   attachment.folder_ = folder;
   attachment.kind_ = kind;
@@ -85,7 +88,9 @@ Result<Attachment> Attachment::create(const std::string& folder, Kind kind, cons
 
 Result<> Attachment::create_link(int program) const {
   // First in line: an earlier program that accepts a packet would hide it from this one, which hides nothing.
-  const std::uint32_t flags = kind_ == Kind::tcx ? kBeforeOthers : kind_ == Kind::xdp ? XDP_FLAGS_DRV_MODE : XDP_FLAGS_SKB_MODE;
+  const std::uint32_t flags = kind_ == Kind::tcx   ? kBeforeOthers
+                              : kind_ == Kind::xdp ? XDP_FLAGS_DRV_MODE
+                                                   : XDP_FLAGS_SKB_MODE;
   LibbpfOptions<bpf_link_create_opts> options;
   options.flags = flags;
   const auto type = kind_ == Kind::tcx ? static_cast<bpf_attach_type>(kTcxIngress) : BPF_XDP;
@@ -95,7 +100,8 @@ Result<> Attachment::create_link(int program) const {
     if (errno == EOPNOTSUPP) return fail("the driver does not support it");
     return fail("the {} refused it: {}", kind_ == Kind::xdp ? "driver" : "kernel", describe_errno());
   }
-  if (bpf_obj_pin(link.get(), path().c_str()) != 0) return fail("cannot pin {}: {}", path(), describe_errno());
+  if (bpf_obj_pin(link.get(), path().c_str()) != 0)
+    return fail("cannot pin {}: {}", path(), describe_errno());
   return {};
 }
 
@@ -155,11 +161,15 @@ Result<> Attachment::remove() const {
     // Unpinning alone would detach it some time later.
     if (const Descriptor link(bpf_obj_get(path().c_str())); link) bpf_link_detach(link.get());
   } else if (network_ != network_namespace()) {
-    return fail("{} is a filter in another network namespace; run 'rlbpf detach' there, or remove that folder if the namespace is gone", path());
+    return fail(
+        "{} is a filter in another network namespace; run 'rlbpf detach' there, or remove that folder if the "
+        "namespace is gone",
+        path());
   } else if (is_on({.index = interface_})) {
     const Ingress hook(interface_);
     const Filter filter(priority_, handle_);
-    if (const int error = bpf_tc_detach(&hook, &filter)) return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
+    if (const int error = bpf_tc_detach(&hook, &filter))
+      return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
   }
   if (std::remove(path().c_str()) != 0) return fail("cannot remove {}: {}", path(), describe_errno());
   return {};

@@ -15,7 +15,8 @@ class Attachment {
   enum class Kind { xdp, xdp_generic, tcx, clsact };
 
   // Never displaces another program. The error is the kernel's reason.
-  static Result<Attachment> create(const std::string& folder, Kind kind, const Interface& interface, const Program& program);
+  static Result<Attachment> create(const std::string& folder, Kind kind, const Interface& interface,
+                                   const Program& program);
   static Result<std::vector<Attachment>> list(const std::string& folder);
 
   Kind kind() const { return kind_; }

@@ -19,7 +19,8 @@ namespace rlbpf {
 
 Result<std::optional<Interface>> find_interface(const std::string& name) {
   // Cut short, it could name another interface.
-  if (name.size() >= IFNAMSIZ) return fail("the interface name {} is longer than {} characters", name, IFNAMSIZ - 1);
+  if (name.size() >= IFNAMSIZ)
+    return fail("the interface name {} is longer than {} characters", name, IFNAMSIZ - 1);
   ifreq request{};
   name.copy(request.ifr_name, IFNAMSIZ - 1);
   // Any family of socket serves for these requests.
@@ -37,27 +38,33 @@ Result<std::optional<Interface>> find_interface(const std::string& name) {
     case ARPHRD_RAWIP:
     case ARPHRD_PPP: return Interface{name, index, Framing::bare_ip};
     default:
-      return fail("{} has link type {}, and rlbpf reads only Ethernet and bare IP; name the device beneath it", name,
-                  request.ifr_hwaddr.sa_family);
+      return fail(
+          "{} has link type {}, and rlbpf reads only Ethernet and bare IP; name the device beneath it", name,
+          request.ifr_hwaddr.sa_family);
   }
 }
 
 Result<> check_capabilities() {
   __user_cap_header_struct header{.version = _LINUX_CAPABILITY_VERSION_3};
   std::array<__user_cap_data_struct, 2> sets{};
-  if (syscall(SYS_capget, &header, sets.data()) != 0) return fail("cannot read capabilities: {}", describe_errno());
-  const auto has = [&](int capability) { return (sets.at(CAP_TO_INDEX(capability)).effective & CAP_TO_MASK(capability)) != 0; };
+  if (syscall(SYS_capget, &header, sets.data()) != 0)
+    return fail("cannot read capabilities: {}", describe_errno());
+  const auto has = [&](int capability) {
+    return (sets.at(CAP_TO_INDEX(capability)).effective & CAP_TO_MASK(capability)) != 0;
+  };
   std::vector<std::string> missing;
   if (!has(CAP_BPF) && !has(CAP_SYS_ADMIN)) missing.emplace_back("CAP_BPF");
   if (!has(CAP_NET_ADMIN)) missing.emplace_back("CAP_NET_ADMIN");
   if (!has(CAP_PERFMON) && !has(CAP_SYS_ADMIN)) missing.emplace_back("CAP_PERFMON");
   if (missing.empty()) return {};
-  return fail("the packet limiter lacks {}; run as root, or grant what is missing with setcap or systemd's AmbientCapabilities",
-              join(missing, ", "));
+  return fail(
+      "the packet limiter lacks {}; run as root, or grant what is missing with setcap or systemd's "
+      "AmbientCapabilities",
+      join(missing, ", "));
 }
 
 bool is_on_bpffs(const std::string& folder) {
-  struct statfs status {};
+  struct statfs status{};
   if (statfs(folder.c_str(), &status) == 0) return status.f_type == BPF_FS_MAGIC;
   const std::string parent = parent_folder(folder);
   return parent != folder && is_on_bpffs(parent);
@@ -67,10 +74,14 @@ Result<> prepare_pin_folder(const std::string& folder) {
   constexpr const char* kUsualMount = "/sys/fs/bpf";
   if (!is_on_bpffs(folder)) {
     if (!(folder + "/").starts_with("/sys/fs/bpf/")) {
-      return fail("the pin folder {0} is not on bpffs; run 'mount -t bpf bpf {0}', or choose a --pin-dir under {1}", folder, kUsualMount);
+      return fail(
+          "the pin folder {0} is not on bpffs; run 'mount -t bpf bpf {0}', or choose a --pin-dir under {1}",
+          folder, kUsualMount);
     }
     if (mount("bpf", kUsualMount, "bpf", MS_NOSUID | MS_NODEV | MS_NOEXEC, "mode=0711") != 0) {
-      return fail("bpffs is not mounted on {0}, and mounting it failed: {1}; as root, run 'mount -t bpf bpf {0}'", kUsualMount, describe_errno());
+      return fail(
+          "bpffs is not mounted on {0}, and mounting it failed: {1}; as root, run 'mount -t bpf bpf {0}'",
+          kUsualMount, describe_errno());
     }
     log::info("mounted bpffs on {}", kUsualMount);
   }
@@ -78,18 +89,22 @@ Result<> prepare_pin_folder(const std::string& folder) {
   if (made && faccessat(AT_FDCWD, folder.c_str(), R_OK | W_OK | X_OK, AT_EACCESS) != 0) {
     made = fail("cannot write to the pin folder {}: {}", folder, describe_errno());
   }
-  if (!made) return fail("{}; as root, create it for this user, who must also be able to enter its parents", made.error());
+  if (!made)
+    return fail("{}; as root, create it for this user, who must also be able to enter its parents",
+                made.error());
   return {};
 }
 
 Result<Descriptor> lock_pin_folder(const std::string& folder) {
   auto lock = try_lock_folder(folder);
-  if (lock && !*lock) return fail("another rlbpf daemon is using the pin folder {}; stop it first, or choose another --pin-dir", folder);
+  if (lock && !*lock)
+    return fail("another rlbpf daemon is using the pin folder {}; stop it first, or choose another --pin-dir",
+                folder);
   return lock;
 }
 
 std::uint64_t network_namespace() {
-  struct stat status {};
+  struct stat status{};
   return stat("/proc/thread-self/ns/net", &status) == 0 ? status.st_ino : 0;
 }
 

@@ -33,8 +33,8 @@ struct KernelImage {
 };
 
 // `exempt` joins the allow list. `now` is on the steady clock.
-KernelImage compile_image(const Policy& policy, const std::vector<Prefix>& exempt, const rlbpf_ledger_header& ledger,
-                          KernelTraits traits, Nanos now);
+KernelImage compile_image(const Policy& policy, const std::vector<Prefix>& exempt,
+                          const rlbpf_ledger_header& ledger, KernelTraits traits, Nanos now);
 
 rlbpf_address to_kernel_address(Address address);
 

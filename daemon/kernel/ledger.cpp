@@ -16,7 +16,9 @@ constexpr const char* kLedgerPin = "/ledger";
 constexpr std::uint32_t kOnlyKey = 0;
 
 // Three entries for each source keep a full table from evicting much: 48 bytes a source.
-std::uint32_t sets_for(std::size_t most_sources) { return std::max<std::size_t>(1, most_sources * 3 / RLBPF_WAYS); }
+std::uint32_t sets_for(std::size_t most_sources) {
+  return std::max<std::size_t>(1, most_sources * 3 / RLBPF_WAYS);
+}
 
 bool has_shape(int map, std::size_t value_size, std::size_t entries) {
   bpf_map_info info{};
@@ -34,7 +36,9 @@ Result<Ledger> Ledger::create(std::size_t most_sources) {
   options.map_flags = BPF_F_MMAPABLE;
   Descriptor map(bpf_map_create(BPF_MAP_TYPE_ARRAY, "rlbpf_ledger", sizeof kOnlyKey, sizeof(rlbpf_set),
                                 header.source_sets + RLBPF_RESERVED_SETS, &options));
-  if (!map) return fail("cannot create the kernel's table for {} sources: {}; try a lower --max-sources", most_sources, describe_errno());
+  if (!map)
+    return fail("cannot create the kernel's table for {} sources: {}; try a lower --max-sources",
+                most_sources, describe_errno());
   return Ledger(std::move(map), header);
 }
 
@@ -43,10 +47,11 @@ Result<Ledger> Ledger::open_pinned(const std::string& folder, std::size_t most_s
   Descriptor map(bpf_obj_get((folder + kLedgerPin).c_str()));
   if (header_map && map) {
     rlbpf_ledger_header header{};
-    const bool same_layout = has_shape(header_map.get(), sizeof header, 1) &&
-                             bpf_map_lookup_elem(header_map.get(), &kOnlyKey, &header) == 0 &&
-                             header.version == RLBPF_LAYOUT_VERSION &&
-                             has_shape(map.get(), sizeof(rlbpf_set), header.source_sets + RLBPF_RESERVED_SETS);
+    const bool same_layout =
+        has_shape(header_map.get(), sizeof header, 1) &&
+        bpf_map_lookup_elem(header_map.get(), &kOnlyKey, &header) == 0 &&
+        header.version == RLBPF_LAYOUT_VERSION &&
+        has_shape(map.get(), sizeof(rlbpf_set), header.source_sets + RLBPF_RESERVED_SETS);
     if (same_layout && header.source_sets == sets_for(most_sources)) return Ledger(std::move(map), header);
     log::warning("the buckets pinned in {} have another {}; they are replaced and start full", folder,
                  same_layout ? "size (--max-sources)" : "layout version");
@@ -60,7 +65,8 @@ Result<Ledger> Ledger::open_pinned(const std::string& folder, std::size_t most_s
 // The header is removed first and pinned last, so it never describes another ledger.
 Result<> Ledger::pin(const std::string& folder) const {
   RLBPF_CHECK(unpin(folder));
-  const Descriptor header_map(bpf_map_create(BPF_MAP_TYPE_ARRAY, "rlbpf_layout", sizeof kOnlyKey, sizeof header_, 1, nullptr));
+  const Descriptor header_map(
+      bpf_map_create(BPF_MAP_TYPE_ARRAY, "rlbpf_layout", sizeof kOnlyKey, sizeof header_, 1, nullptr));
   if (!header_map || bpf_map_update_elem(header_map.get(), &kOnlyKey, &header_, BPF_ANY) != 0 ||
       bpf_obj_pin(map_.get(), (folder + kLedgerPin).c_str()) != 0 ||
       bpf_obj_pin(header_map.get(), (folder + kHeaderPin).c_str()) != 0) {

@@ -23,7 +23,8 @@ int LinkMonitor::fd() const { return mnl_socket_get_fd(socket_.get()); }
 
 void LinkMonitor::drain() const {
   std::array<char, 8192> buffer{};
-  while (mnl_socket_recvfrom(socket_.get(), buffer.data(), buffer.size()) > 0 || errno == ENOBUFS || errno == ENOSPC) {
+  while (mnl_socket_recvfrom(socket_.get(), buffer.data(), buffer.size()) > 0 || errno == ENOBUFS ||
+         errno == ENOSPC) {
   }
 }
 

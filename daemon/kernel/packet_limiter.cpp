@@ -20,8 +20,9 @@ std::vector<Kind> kinds_for(AttachMode mode) {
   }
 }
 
-Result<Attachment> attach_first_of(const std::vector<Kind>& kinds, const std::string& folder, const Interface& interface,
-                                   const Program& program, std::string& why_not_xdp) {
+Result<Attachment> attach_first_of(const std::vector<Kind>& kinds, const std::string& folder,
+                                   const Interface& interface, const Program& program,
+                                   std::string& why_not_xdp) {
   Result<Attachment> attachment = fail("no hook was tried");
   for (const Kind kind : kinds) {
     attachment = Attachment::create(folder, kind, interface, program);
@@ -55,14 +56,16 @@ Result<std::unique_ptr<PacketLimiter>> PacketLimiter::open(KernelOptions options
   RLBPF_CHECK(lock);
   auto ledger = Ledger::open_pinned(options.pin_folder, options.most_sources);
   RLBPF_CHECK(ledger);
-  return std::unique_ptr<PacketLimiter>(new PacketLimiter(std::move(options), std::move(*lock), std::move(*ledger)));
+  return std::unique_ptr<PacketLimiter>(
+      new PacketLimiter(std::move(options), std::move(*lock), std::move(*ledger)));
 }
 
 Result<std::size_t> PacketLimiter::detach(const std::string& pin_folder) {
   const auto pinned = Attachment::list(pin_folder);
   RLBPF_CHECK(pinned);
   if (!is_folder(pin_folder)) return 0;
-  if (!is_on_bpffs(pin_folder)) return fail("{} is not on bpffs, so it is no pin folder; give the daemon's --pin-dir", pin_folder);
+  if (!is_on_bpffs(pin_folder))
+    return fail("{} is not on bpffs, so it is no pin folder; give the daemon's --pin-dir", pin_folder);
   const auto lock = lock_pin_folder(pin_folder);
   RLBPF_CHECK(lock);
   for (const Attachment& attachment : *pinned) RLBPF_CHECK(attachment.remove());
@@ -72,7 +75,8 @@ Result<std::size_t> PacketLimiter::detach(const std::string& pin_folder) {
 }
 
 Result<Program> PacketLimiter::prepare(const Policy& policy, const std::vector<Prefix>& exempt) const {
-  return Program::load(compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), steady_now()), ledger_);
+  return Program::load(compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), steady_now()),
+                       ledger_);
 }
 
 Result<> PacketLimiter::activate(Program program) {
@@ -103,7 +107,9 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
     const auto interface = find_interface(status.interface);
     if (!interface && starting) return Failure(interface.error());
     if (!interface || !*interface) {
-      report(status, {status.interface, false, {}, interface ? "no such interface; waiting for it" : interface.error()});
+      report(
+          status,
+          {status.interface, false, {}, interface ? "no such interface; waiting for it" : interface.error()});
       continue;
     }
     const auto kept = std::ranges::find_if(*unwanted, [&](const Attachment& attachment) {
@@ -115,7 +121,8 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
         if (!replaced && kept->is_on(**interface)) return Failure(replaced.error());
       }
       if (!status.attached) {
-        report(status, {status.interface, true, std::string(kept->hook_name()), fmt::format("{}, taken over in place", kept->description())});
+        report(status, {status.interface, true, std::string(kept->hook_name()),
+                        fmt::format("{}, taken over in place", kept->description())});
       }
       unwanted->erase(kept);
       continue;
@@ -124,7 +131,8 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
     const auto attachment = attach(**interface, program, *unwanted, detail);
     if (!attachment && starting) return fail("cannot attach to {}: {}", status.interface, detail);
     status.attached = false;
-    report(status, {status.interface, attachment.has_value(), attachment ? std::string(attachment->hook_name()) : "", detail});
+    report(status, {status.interface, attachment.has_value(),
+                    attachment ? std::string(attachment->hook_name()) : "", detail});
   }
   // Last, so that a change of hook leaves no gap.
   for (const Attachment& attachment : *unwanted) {
@@ -133,17 +141,20 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
   return {};
 }
 
-Result<Attachment> PacketLimiter::attach(const Interface& interface, const Program& program, std::vector<Attachment>& pinned, std::string& detail) const {
+Result<Attachment> PacketLimiter::attach(const Interface& interface, const Program& program,
+                                         std::vector<Attachment>& pinned, std::string& detail) const {
   std::string why_not_xdp;
   const auto other_xdp = std::ranges::find_if(pinned, [&](const Attachment& attachment) {
     return attachment.hook() == Hook::xdp && attachment.is_on(interface);
   });
   // Native and generic XDP exclude each other, so TC stands in while one gives way to the other.
   if (other_xdp != pinned.end() && options_.attach != AttachMode::tc) {
-    const auto stand_in = attach_first_of(kinds_for(AttachMode::tc), options_.pin_folder, interface, program, why_not_xdp);
+    const auto stand_in =
+        attach_first_of(kinds_for(AttachMode::tc), options_.pin_folder, interface, program, why_not_xdp);
     if (stand_in && other_xdp->remove()) *other_xdp = *stand_in;
   }
-  auto attachment = attach_first_of(kinds_for(options_.attach), options_.pin_folder, interface, program, why_not_xdp);
+  auto attachment =
+      attach_first_of(kinds_for(options_.attach), options_.pin_folder, interface, program, why_not_xdp);
   if (!attachment) {
     const bool xdp_only = options_.attach == AttachMode::xdp || options_.attach == AttachMode::xdp_generic;
     detail = attachment.error() + (xdp_only ? "; '--attach auto' would use TC" : "");

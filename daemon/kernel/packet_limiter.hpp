@@ -53,7 +53,8 @@ class PacketLimiter {
 
   // `replace` also puts the program in the place of what is already attached.
   Result<> reconcile(const Program& program, bool replace);
-  Result<Attachment> attach(const Interface& interface, const Program& program, std::vector<Attachment>& pinned, std::string& detail) const;
+  Result<Attachment> attach(const Interface& interface, const Program& program,
+                            std::vector<Attachment>& pinned, std::string& detail) const;
 
   const KernelOptions options_;
   const Descriptor lock_;

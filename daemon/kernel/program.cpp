@@ -36,7 +36,8 @@ struct Table {
   std::size_t entries;
 
   template <typename T>
-  Table(const char* map_name, const std::vector<T>& items) : name(map_name), bytes(std::as_bytes(std::span(items))), entries(items.size()) {}
+  Table(const char* map_name, const std::vector<T>& items)
+      : name(map_name), bytes(std::as_bytes(std::span(items))), entries(items.size()) {}
 };
 
 void add(rlbpf_tally& sum, const rlbpf_tally& more) {
@@ -58,7 +59,8 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   library_log.clear();
   const auto failure = [](std::string_view step) {
     const std::string cause = describe_errno();
-    return fail("cannot {} the BPF programs, which need Linux 6.1 or later: {}\n{}", step, cause, trim(library_log));
+    return fail("cannot {} the BPF programs, which need Linux 6.1 or later: {}\n{}", step, cause,
+                trim(library_log));
   };
   Program program;
   program.labels_ = image.labels;
@@ -66,7 +68,9 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   options.object_name = "rlbpf";
   program.object_.reset(bpf_object__open_mem(object.data(), object.size(), &options));
   if (!program.object_) return failure("open");
-  const auto map = [&](const char* name) { return bpf_object__find_map_by_name(program.object_.get(), name); };
+  const auto map = [&](const char* name) {
+    return bpf_object__find_map_by_name(program.object_.get(), name);
+  };
 
   const std::array tables{Table("spans", image.spans), Table("v4_ranges", image.v4_ranges),
                           Table("v6_ranges", image.v6_ranges), Table("standings", image.standings)};
@@ -78,7 +82,8 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   if (bpf_object__load(program.object_.get()) != 0) return failure("load");
 
   for (const Table& table : tables) {
-    void* memory = mmap(nullptr, table.bytes.size(), PROT_READ | PROT_WRITE, MAP_SHARED, program.map_fd(table.name), 0);
+    void* memory =
+        mmap(nullptr, table.bytes.size(), PROT_READ | PROT_WRITE, MAP_SHARED, program.map_fd(table.name), 0);
     if (memory == MAP_FAILED) return failure("fill the lists of");
     std::memcpy(memory, table.bytes.data(), table.bytes.size());
     munmap(memory, table.bytes.size());
@@ -87,7 +92,8 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
 }
 
 int Program::fd(Hook hook, Framing framing) const {
-  const std::string name = std::string(hook == Hook::xdp ? "rlbpf_xdp" : "rlbpf_tc") + (framing == Framing::bare_ip ? "_ip" : "");
+  const std::string name =
+      std::string(hook == Hook::xdp ? "rlbpf_xdp" : "rlbpf_tc") + (framing == Framing::bare_ip ? "_ip" : "");
   return bpf_program__fd(bpf_object__find_program_by_name(object_.get(), name.c_str()));
 }
 

@@ -31,7 +31,8 @@ struct PacketTotals {
 class Program {
  public:
   static std::span<const char> embedded_object();
-  static Result<Program> load(const KernelImage& image, const Ledger& ledger, std::span<const char> object = embedded_object());
+  static Result<Program> load(const KernelImage& image, const Ledger& ledger,
+                              std::span<const char> object = embedded_object());
 
   int fd(Hook hook, Framing framing) const;
   int map_fd(const char* name) const;

@@ -39,8 +39,8 @@ void Harness::apply(std::string_view policy) {
   const bool injected = options_.clock == Clock::injected;
   KernelTraits traits = KernelTraits::of_host();
   if (injected) traits.tick = kInjectedTick;
-  const KernelImage image =
-      compile_image(*policy_from(policy), options_.exempt, ledger_.header(), traits, injected ? now_ : steady_now());
+  const KernelImage image = compile_image(*policy_from(policy), options_.exempt, ledger_.header(), traits,
+                                          injected ? now_ : steady_now());
   program_ = must(Program::load(image, ledger_, injected ? clocked_object() : Program::embedded_object()));
   ethernet_program_ = program_->fd(hook_, Framing::ethernet);
   bare_ip_program_ = program_->fd(hook_, Framing::bare_ip);
@@ -54,7 +54,8 @@ void Harness::advance(Nanos duration) {
 
 void Harness::publish_time() const {
   const auto now = static_cast<__u64>(now_);
-  const injected_clock clock{.precise_ns = now, .coarse_ns = now - now % kInjectedTick, .tick = now / kInjectedTick};
+  const injected_clock clock{
+      .precise_ns = now, .coarse_ns = now - now % kInjectedTick, .tick = now / kInjectedTick};
   const std::uint32_t key = 0;
   if (bpf_map_update_elem(program_->map_fd(".data.clock"), &key, &clock, BPF_ANY) != 0) {
     throw std::runtime_error("cannot set the clock: " + describe_errno());
@@ -72,7 +73,8 @@ Verdict Harness::send(const Frame& frame, int repeat) const {
     run.ctx_in = &merged;
     run.ctx_size_in = sizeof merged;
   }
-  if (bpf_prog_test_run_opts(frame.framing == Framing::ethernet ? ethernet_program_ : bare_ip_program_, &run) != 0) {
+  if (bpf_prog_test_run_opts(frame.framing == Framing::ethernet ? ethernet_program_ : bare_ip_program_,
+                             &run) != 0) {
     throw std::runtime_error("cannot run the program: " + describe_errno());
   }
   return verdict_of(hook_, static_cast<int>(run.retval));

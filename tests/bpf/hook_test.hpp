@@ -15,7 +15,9 @@ inline void PrintTo(Hook hook, std::ostream* out) { *out << (hook == Hook::xdp ?
 
 namespace test {
 
-inline void PrintTo(Verdict verdict, std::ostream* out) { *out << (verdict == Verdict::pass ? "pass" : "drop"); }
+inline void PrintTo(Verdict verdict, std::ostream* out) {
+  *out << (verdict == Verdict::pass ? "pass" : "drop");
+}
 
 constexpr std::array kFamilies{Family::v4, Family::v6};
 
