@@ -54,11 +54,24 @@ __noinline __s64 draw(__u64 source_hash, __u32 rule_index, int in_bytes, __u32 n
   return draw_from(entry, meter, now, needed, spare < meter->most_loan ? spare : meter->most_loan);
 }
 
+// Returns packet tokens to the ledger. Global, so that it is verified once.
+__noinline int refund(__u64 source_hash, __u32 rule_index, __u32 tokens) {
+  if (rule_index >= RLBPF_RULE_DENY) return 0;
+  meter_t* meter = &config.rules[rule_index].packets;
+  const __u64 hash = rlbpf_bucket_hash(source_hash, meter->salt);
+  struct rlbpf_set* set = element(&ledger, rlbpf_source_set(hash, config.source_sets));
+  if (!set) return 0;
+  __u64 tag = 0;
+  struct rlbpf_entry* entry = scan_set(set, hash, &tag);
+  if (is_entry_of(tag, hash)) __sync_fetch_and_add(&entry->full_at, -cost_of(meter, tokens));
+  return 0;
+}
+
 RLBPF_INLINE __u64 client_hash(const struct packet* packet, __u32 rule_index) {
   __u64 high = packet->source.high;
   __u64 low = packet->source.low;
-  // All of a link's neighbours share a prefix, so control messages count by the whole address.
-  if (likely(rule_index < RLBPF_MOST_USER_RULES)) {
+  // All of a link's neighbours share a prefix, so they count by the whole address.
+  if (likely(rule_index != RLBPF_RULE_NEIGHBOURS)) {
     high &= config.v6_mask_high;
     low &= packet->is_v6 ? config.v6_mask_low : config.v4_mask;
   }
@@ -73,18 +86,22 @@ RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule
   if (hand->packets < packets || hand->bytes < bytes) {
     const __u64 hash = client_hash(packet, rule_index);
     __s64 drawn = 1;
+    __u32 drawn_packets = 0;
     if (hand->packets < packets) {
       drawn = draw(hash, rule_index, false, packets - hand->packets, hand->tick_packets);
-      if (drawn > 0) hand->packets += drawn;
+      if (drawn > 0) drawn_packets = drawn;
     }
     if (drawn > 0 && hand->bytes < bytes) {
       drawn = draw(hash, rule_index, true, bytes - hand->bytes, hand->tick_bytes);
       if (drawn > 0) hand->bytes += drawn;
     }
     if (drawn <= 0) {
+      // A refused packet costs nothing, and tokens kept here would be lost with the hand.
+      if (drawn_packets) refund(hash, rule_index, drawn_packets);
       hand->refusing = drawn == DRAW_REFUSED_THIS_TICK;
       return false;
     }
+    hand->packets += drawn_packets;
   }
   hand->packets -= packets;
   hand->bytes -= bytes;

@@ -7,7 +7,9 @@
 #include "bucket.h"
 
 // Never 0, which marks an unused hand.
-RLBPF_INLINE __u32 kind_of(const struct packet* packet) { return packet->control << 2 | packet->is_v6 << 1 | 1; }
+RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
+  return packet->control << 2 | packet->is_v6 << 1 | 1;
+}
 
 // Counts the packet and says whether it goes on.
 RLBPF_INLINE bool conclude(const struct packet* packet, __u32 rule, bool within_limit) {
@@ -25,8 +27,15 @@ RLBPF_INLINE bool conclude(const struct packet* packet, __u32 rule, bool within_
 __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int is_known, __u32 tick) {
   if (!packet || !hand) return true;
   if (!is_known) {
-    *hand = (struct hand){.source = packet->source, .candidates = packet->candidates, .kind = kind_of(packet), .rule = choose_rule(packet), .tick = tick};
+    *hand = (struct hand){.source = packet->source,
+                          .candidates = packet->candidates,
+                          .guesses = packet->guesses,
+                          .kind = kind_of(packet),
+                          .rule = choose_rule(packet),
+                          .tick = tick};
   } else if (hand->tick != tick) {
+    // An idle hand's loan lapses, or a client could hoard one at each of its addresses.
+    if (tick - hand->tick > 1) hand->packets = hand->bytes = 0;
     hand->tick = tick;
     hand->refusing = hand->tick_packets = hand->tick_bytes = 0;
   }
@@ -38,12 +47,14 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
 }
 
 RLBPF_INLINE bool judge(const struct packet* packet) {
-  const __u64 folded = (packet->source.high * config.seeds[2] ^ packet->source.low) + packet->candidates * config.seeds[2];
+  const __u64 folded =
+      (packet->source.high * config.seeds[2] ^ packet->source.low) + packet->candidates * config.seeds[2];
   struct hand* hand = element(&hands, ((folded ^ folded >> 32) * config.seeds[3]) >> (64 - RLBPF_HAND_BITS));
   if (!hand) return true;
   const __u32 tick = clock_tick();
   const bool is_known = hand->source.low == packet->source.low && hand->source.high == packet->source.high &&
-                        hand->candidates == packet->candidates && hand->kind == kind_of(packet);
+                        hand->candidates == packet->candidates && hand->guesses == packet->guesses &&
+                        hand->kind == kind_of(packet);
   if (likely(is_known && hand->refusing && hand->tick == tick)) return conclude(packet, hand->rule, false);
   const struct packet copy = *packet;
   return judge_slowly(&copy, hand, is_known, tick);
@@ -53,7 +64,8 @@ RLBPF_INLINE bool passes(void* context, enum hook hook, bool has_ethernet) {
   struct packet common = {.count = 1};
   if (likely(parse_common(context, hook, has_ethernet, &common))) return judge(&common);
   struct packet other = {};
-  const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other) : parse_any_tc(context, has_ethernet, &other);
+  const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other)
+                                           : parse_any_tc(context, has_ethernet, &other);
   return has_source ? judge(&other) : conclude(&other, RLBPF_RULE_UNMATCHED, true);
 }
 

@@ -8,15 +8,15 @@
 struct hand {
   struct rlbpf_address source;
   __u64 candidates;
+  __u64 guesses;
   __u32 kind;
   __u32 rule;
   __u32 tick;
-  __u32 refusing;     // until the tick changes
-  __u32 packets;      // tokens in hand
+  __u32 refusing;  // until the tick changes
+  __u32 packets;   // tokens in hand
   __u32 bytes;
   __u32 tick_packets;  // passed during this tick
   __u32 tick_bytes;
-  __u32 padding[2];
 };
 RLBPF_ASSERT_SIZE(hand, 64);
 

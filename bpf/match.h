@@ -52,23 +52,45 @@ RLBPF_INLINE __u32 lowest_bit(__u64 mask) {
   return (below * 0x0101010101010101ULL) >> 56 & 63;
 }
 
+// Global, so that it is verified once.
+__noinline __u32 strictest_of(__u64 rules) {
+  for (int rank = 0; rank < RLBPF_MOST_USER_RULES; ++rank) {
+    const __u32 rule = config.strictest_first[rank] & 63;
+    if (rules >> rule & 1) return rule;
+  }
+  return 0;
+}
+
+// Of the rules up to the first that surely matches, the strictest: hiding a header must gain a sender
+// nothing.
+RLBPF_INLINE __u32 first_rule(__u64 rules, __u64 guesses) {
+  if (likely(!guesses)) return lowest_bit(rules);
+  const __u64 certain = rules & ~guesses;
+  return strictest_of(rules & (certain ^ (certain - 1))) & 63;
+}
+
 RLBPF_INLINE __u32 choose_rule(const struct packet* packet) {
   __u32 index = 0;
   if (packet->is_v6) {
-    if (config.v6_ranges) index = v6_standing(bpf_be64_to_cpu(packet->source.high), bpf_be64_to_cpu(packet->source.low));
+    if (config.v6_ranges)
+      index = v6_standing(bpf_be64_to_cpu(packet->source.high), bpf_be64_to_cpu(packet->source.low));
   } else if (config.v4_ranges) {
     index = v4_standing((__u32)bpf_be64_to_cpu(packet->source.low));
   }
   __u64 rules = packet->candidates & config.unlisted_rules;
+  bool denied = false;
   if (index) {
     const struct rlbpf_standing* standing = element(&standings, index);
     if (!standing) return RLBPF_RULE_UNMATCHED;
     if (standing->list == RLBPF_RULE_ALLOW) return RLBPF_RULE_ALLOW;
+    denied = standing->list == RLBPF_RULE_DENY;
     // Feeds often list private ranges, and with them the host's own router.
-    if (standing->list == RLBPF_RULE_DENY) return packet->control && config.deny_enforced ? packet->control : RLBPF_RULE_DENY;
+    if (denied && config.deny_enforced) return packet->control ?: RLBPF_RULE_DENY;
     rules = packet->candidates & standing->rules;
   }
-  if (!rules) return RLBPF_RULE_UNMATCHED;
-  const __u32 rule = lowest_bit(rules);
-  return unlikely(packet->control) && config.rules[rule].enforced ? packet->control : rule;
+  if (!rules) return denied ? RLBPF_RULE_DENY : RLBPF_RULE_UNMATCHED;
+  const __u32 rule = first_rule(rules, packet->guesses);
+  // A deny list that only detects must not free a source from a rule that blocks.
+  if (config.rules[rule].enforced) return packet->control ?: rule;
+  return denied ? RLBPF_RULE_DENY : rule;
 }

@@ -21,11 +21,13 @@ enum {
   TCP_ACK = 0x10,
   TRANSPORT_PEEK = 14,  // bytes up to and with TCP's flags
   ARP_SENDER_AT = 14,
+  RESERVED_PROTOCOL = 255,  // matches the rules that name no protocol
 };
 
 struct packet {
   struct rlbpf_address source;
   __u64 candidates;
+  __u64 guesses;  // the candidates that depend on a header which could not be read
   __u32 control;  // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
   __u32 count;    // more than 1 if the kernel has merged packets
   __u32 bytes;    // from the IP header on, over all merged packets
@@ -36,6 +38,7 @@ struct packet {
 struct transport {
   __u64 datagram;  // a hash that a datagram's fragments share; 0 if it is whole
   __u32 offset;
+  __u32 end;  // of the IP packet, by its own header
   __u8 protocol;
   bool protocol_known;
   bool later_fragment;
@@ -43,7 +46,8 @@ struct transport {
 };
 
 RLBPF_INLINE bool load(void* context, enum hook hook, __u32 offset, void* to, __u32 size) {
-  return (hook == HOOK_XDP ? bpf_xdp_load_bytes(context, offset, to, size) : bpf_skb_load_bytes(context, offset, to, size)) == 0;
+  return (hook == HOOK_XDP ? bpf_xdp_load_bytes(context, offset, to, size)
+                           : bpf_skb_load_bytes(context, offset, to, size)) == 0;
 }
 
 RLBPF_INLINE void set_v4_source(struct packet* packet, __u32 address) {
@@ -60,7 +64,8 @@ RLBPF_INLINE bool has_ports(__u8 protocol) {
 RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
   const __u16 port = bpf_ntohs(*(const __u16*)(header + 2));
   const bool opens = protocol == IPPROTO_TCP && (header[TCP_FLAGS_AT] & (TCP_SYN | TCP_ACK)) == TCP_SYN;
-  return config.protocol_rules[protocol] & config.port_rules[port] & (opens ? config.syn_rules : config.not_syn_rules);
+  return config.protocol_rules[protocol] & config.port_rules[port] &
+         (opens ? config.syn_rules : config.not_syn_rules);
 }
 
 // A merged packet counts as those that it was made of, each with its own headers.
@@ -110,14 +115,23 @@ RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet,
   if (hook == HOOK_XDP && unlikely(claimed_bytes > packet->bytes)) return false;
   if (protocol == IPPROTO_UDP) {
     packet->candidates = rules_for_ports(IPPROTO_UDP, header);
-    if (hook == HOOK_TC) count_segments(skb, header - network + transport_header_bytes(IPPROTO_UDP, header), packet);
+    if (hook == HOOK_TC)
+      count_segments(skb, header - network + transport_header_bytes(IPPROTO_UDP, header), packet);
     return true;
   }
   KEEP_IN_REGISTER(header);
   if (protocol != IPPROTO_TCP || header + TRANSPORT_PEEK > end) return false;
   packet->candidates = rules_for_ports(IPPROTO_TCP, header);
-  if (hook == HOOK_TC) count_segments(skb, header - network + transport_header_bytes(IPPROTO_TCP, header), packet);
+  if (hook == HOOK_TC)
+    count_segments(skb, header - network + transport_header_bytes(IPPROTO_TCP, header), packet);
   return true;
+}
+
+// Reassembly puts the next fragment where the frame has padding, so a fragment is read only to its end.
+RLBPF_INLINE bool load_header(void* context, enum hook hook, const struct transport* transport, void* to,
+                              __u32 size) {
+  if (transport->datagram && transport->offset + size > transport->end) return false;
+  return load(context, hook, transport->offset, to, size);
 }
 
 RLBPF_INLINE __u64 datagram_hash(const struct packet* packet, __u64 destination, __u64 id) {
@@ -125,10 +139,12 @@ RLBPF_INLINE __u64 datagram_hash(const struct packet* packet, __u64 destination,
   return (rlbpf_mix(rlbpf_mix(source) ^ destination) + id) | 1ULL << 63;
 }
 
-RLBPF_INLINE bool parse_ipv4(void* context, enum hook hook, struct transport* transport, struct packet* packet) {
+RLBPF_INLINE bool parse_ipv4(void* context, enum hook hook, struct transport* transport,
+                             struct packet* packet) {
   struct iphdr ip;
   if (!load(context, hook, transport->offset, &ip, sizeof ip) || ip.version != 4 || ip.ihl < 5) return false;
   set_v4_source(packet, ip.saddr);
+  transport->end = transport->offset + bpf_ntohs(ip.tot_len);
   transport->offset += ip.ihl * 4;
   transport->protocol = ip.protocol;
   transport->protocol_known = true;
@@ -144,12 +160,14 @@ RLBPF_INLINE bool is_extension_header(__u8 protocol) {
          protocol == IPPROTO_AH || protocol == IPPROTO_DSTOPTS;
 }
 
-RLBPF_INLINE bool parse_ipv6(void* context, enum hook hook, struct transport* transport, struct packet* packet) {
+RLBPF_INLINE bool parse_ipv6(void* context, enum hook hook, struct transport* transport,
+                             struct packet* packet) {
   struct ipv6hdr ip;
   if (!load(context, hook, transport->offset, &ip, sizeof ip) || ip.version != 6) return false;
   __builtin_memcpy(&packet->source, &ip.saddr, sizeof packet->source);
   packet->is_v6 = 1;
   transport->offset += sizeof ip;
+  transport->end = transport->offset + bpf_ntohs(ip.payload_len);
   transport->protocol = ip.nexthdr;
   transport->hop_limit = ip.hop_limit;
   for (int i = 0; i < MOST_EXTENSION_HEADERS && is_extension_header(transport->protocol); ++i) {
@@ -159,7 +177,7 @@ RLBPF_INLINE bool parse_ipv6(void* context, enum hook hook, struct transport* tr
       __u16 fragment_offset;
       __u32 fragment_id;
     } extension;
-    if (!load(context, hook, transport->offset, &extension, sizeof extension)) break;
+    if (!load_header(context, hook, transport, &extension, sizeof extension)) break;
     const __u8 kind = transport->protocol;
     transport->protocol = extension.next;
     if (kind != IPPROTO_FRAGMENT) {
@@ -177,48 +195,76 @@ RLBPF_INLINE bool parse_ipv6(void* context, enum hook hook, struct transport* tr
 
 // The messages without which a link or a path stops working.
 RLBPF_INLINE __u32 control_rule(const struct transport* transport, bool is_v6, __u8 type, __u8 code) {
-  enum { UNREACHABLE = 3, FRAGMENTATION_NEEDED = 4, TOO_BIG = 2, MLD_QUERY = 130, MLD_DONE = 132, ROUTER_SOLICITATION = 133, REDIRECT = 137, MLD_REPORT_V2 = 143 };
+  enum {
+    UNREACHABLE = 3,
+    FRAGMENTATION_NEEDED = 4,
+    TOO_BIG = 2,
+    MLD_QUERY = 130,
+    MLD_DONE = 132,
+    ROUTER_SOLICITATION = 133,
+    REDIRECT = 137,
+    MLD_REPORT_V2 = 143
+  };
   if (transport->datagram || transport->protocol != (is_v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP)) return 0;
-  if (is_v6 ? type == TOO_BIG : type == UNREACHABLE && code == FRAGMENTATION_NEEDED) return RLBPF_RULE_PATH_MTU;
+  if (is_v6 ? type == TOO_BIG : type == UNREACHABLE && code == FRAGMENTATION_NEEDED)
+    return RLBPF_RULE_PATH_MTU;
   const bool discovery = type >= ROUTER_SOLICITATION && type <= REDIRECT && transport->hop_limit == 255;
-  const bool listener = ((type >= MLD_QUERY && type <= MLD_DONE) || type == MLD_REPORT_V2) && transport->hop_limit == 1;
+  const bool listener =
+      ((type >= MLD_QUERY && type <= MLD_DONE) || type == MLD_REPORT_V2) && transport->hop_limit == 1;
   return discovery || listener ? RLBPF_RULE_NEIGHBOURS : 0;
 }
 
 // What cannot be read could be anything, so it is a candidate for every rule that it might match.
-RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct transport* transport, __u32 network, struct packet* packet) {
-  const __u8 protocol = transport->protocol;
-  __u8 header[TRANSPORT_PEEK] __attribute__((aligned(2))) = {};
-  packet->candidates = transport->protocol_known ? config.protocol_rules[protocol] : config.all_rules;
+RLBPF_INLINE void guess_rules(const struct transport* transport, struct packet* packet) {
+  const __u64 by_protocol =
+      config.protocol_rules[transport->protocol_known ? transport->protocol : RESERVED_PROTOCOL];
+  packet->candidates = transport->protocol_known ? by_protocol : config.all_rules;
   if (transport->later_fragment) {
     // In IPv6 only the first fragment's protocol counts, so a later one may lie about it.
     if (packet->is_v6) packet->candidates |= config.bandwidth_rules;
     packet->candidates &= config.not_syn_rules;
+  }
+  packet->guesses =
+      packet->candidates & ~(by_protocol & config.portless_rules & config.syn_rules & config.not_syn_rules);
+}
+
+RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct transport* transport,
+                                  __u32 network, struct packet* packet) {
+  if (transport->later_fragment || !transport->protocol_known) {
+    guess_rules(transport, packet);
     return;
   }
-  if (!transport->protocol_known) return;
-  const bool readable = protocol == IPPROTO_TCP ? load(context, hook, transport->offset, header, TRANSPORT_PEEK)
-                                                : load(context, hook, transport->offset, header, 4);
+  const __u8 protocol = transport->protocol;
+  __u8 header[TRANSPORT_PEEK] __attribute__((aligned(2))) = {};
+  const bool readable = protocol == IPPROTO_TCP
+                            ? load_header(context, hook, transport, header, TRANSPORT_PEEK)
+                            : load_header(context, hook, transport, header, 4);
   if (!has_ports(protocol)) {
-    packet->candidates &= config.portless_rules & config.not_syn_rules;
+    packet->candidates = config.protocol_rules[protocol] & config.portless_rules & config.not_syn_rules;
     if (readable) packet->control = control_rule(transport, packet->is_v6, header[0], header[1]);
   } else if (readable) {
     packet->candidates = rules_for_ports(protocol, header);
+  } else {
+    guess_rules(transport, packet);
   }
-  if (hook == HOOK_TC) count_segments(context, transport->offset - network + transport_header_bytes(protocol, header), packet);
+  if (hook == HOOK_TC)
+    count_segments(context, transport->offset - network + transport_header_bytes(protocol, header), packet);
 }
 
-// Later fragments carry no ports, so they follow their datagram's first.
+// Later fragments carry no ports, so they follow their datagram's first, if that could be read.
 RLBPF_INLINE void follow_fragments(const struct transport* transport, struct packet* packet) {
-  struct fragment_note* note = element(&fragments, rlbpf_mix(transport->datagram) >> (64 - RLBPF_FRAGMENT_BITS));
+  struct fragment_note* note =
+      element(&fragments, rlbpf_mix(transport->datagram) >> (64 - RLBPF_FRAGMENT_BITS));
   if (!note) return;
   if (!transport->later_fragment) {
     note->candidates = packet->candidates;
-    note->check = packet->candidates ^ transport->datagram;
+    note->check = packet->candidates ^ (packet->guesses ? 0 : transport->datagram);
     return;
   }
   const __u64 candidates = READ_ONCE(note->candidates);
-  if ((READ_ONCE(note->check) ^ candidates) == transport->datagram) packet->candidates = candidates;
+  if ((READ_ONCE(note->check) ^ candidates) != transport->datagram) return;
+  packet->candidates = candidates;
+  packet->guesses = 0;
 }
 
 // False if the frame has no source address to limit by.
@@ -232,7 +278,7 @@ RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, st
       if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)) break;
       // Linux strips any number of priority tags, so a tall stack must not be a way past the rules.
       if (tags == MOST_VLAN_TAGS) {
-        packet->candidates = config.all_rules;
+        guess_rules(&transport, packet);
         return true;
       }
       transport.offset += 4;
@@ -248,13 +294,14 @@ RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, st
     __u32 sender = 0;
     if (!load(context, hook, network + ARP_SENDER_AT, &sender, sizeof sender)) return false;
     set_v4_source(packet, sender);
-    // Protocol 255 is reserved, so these are the rules that name no protocol.
-    packet->candidates = config.protocol_rules[255] & config.not_syn_rules;
+    packet->candidates =
+        config.protocol_rules[RESERVED_PROTOCOL] & config.portless_rules & config.not_syn_rules;
     packet->control = RLBPF_RULE_NEIGHBOURS;
     return true;
   }
-  const bool parsed = type == bpf_htons(ETH_P_IP) ? parse_ipv4(context, hook, &transport, packet)
-                                                  : type == bpf_htons(ETH_P_IPV6) && parse_ipv6(context, hook, &transport, packet);
+  const bool parsed = type == bpf_htons(ETH_P_IP)
+                          ? parse_ipv4(context, hook, &transport, packet)
+                          : type == bpf_htons(ETH_P_IPV6) && parse_ipv6(context, hook, &transport, packet);
   if (!parsed) return false;
   parse_transport(context, hook, &transport, network, packet);
   if (transport.datagram) follow_fragments(&transport, packet);

@@ -7,6 +7,8 @@
 #include <bit>
 #include <cmath>
 #include <cstring>
+#include <functional>
+#include <numeric>
 
 #include "base/crypto.hpp"
 #include "policy/bounds.hpp"
@@ -38,7 +40,10 @@ std::uint32_t terms_of(double price, std::uint64_t capacity) {
 class ImageCompiler {
  public:
   ImageCompiler(const Policy& policy, const rlbpf_ledger_header& ledger, KernelTraits traits, Nanos now)
-      : policy_(policy), traits_(traits), image_{.config = std::make_unique<rlbpf_config>()}, config_(*image_.config) {
+      : policy_(policy),
+        traits_(traits),
+        image_{.config = std::make_unique<rlbpf_config>()},
+        config_(*image_.config) {
     std::ranges::copy(ledger.seeds, config_.seeds);
     config_.source_sets = ledger.source_sets;
     config_.tick = traits.tick << RLBPF_TIME_SHIFT;
@@ -54,14 +59,17 @@ class ImageCompiler {
     if (policy_.enabled) {
       entries = policy_.access_entries();
       if (policy_.mode == Mode::off) {
-        std::erase_if(entries, [](const auto& entry) { return entry.value == std::to_underlying(Access::deny); });
+        std::erase_if(entries,
+                      [](const auto& entry) { return entry.value == std::to_underlying(Access::deny); });
       }
       for (const Prefix& prefix : exempt) entries.push_back({prefix, std::to_underlying(Access::allow)});
       for (std::uint32_t index = 0; index < policy_.packets.size(); ++index) {
         add_rule(index, policy_.packets[index]);
-        for (const Prefix& prefix : policy_.packets[index].sources) entries.push_back({prefix, kFirstRuleValue + index});
+        for (const Prefix& prefix : policy_.packets[index].sources)
+          entries.push_back({prefix, kFirstRuleValue + index});
       }
     }
+    rank_rules();
     add_own_rules();
     add_ranges(std::move(entries));
     return std::move(image_);
@@ -72,13 +80,16 @@ class ImageCompiler {
 
   rlbpf_meter meter_of(const std::optional<Window>& window, Token token, const std::string& name) const {
     if (!window) return {};
-    const double price = std::ldexp(static_cast<double>(window->rate.period) / window->rate.count, RLBPF_TIME_SHIFT);
+    const double price =
+        std::ldexp(static_cast<double>(window->rate.period) / window->rate.count, RLBPF_TIME_SHIFT);
     rlbpf_meter meter{.terms = terms_of(price, window->capacity)};
     // As many bits of fraction as leave room to multiply by a loan.
     meter.price_shift = std::clamp(36 - std::ilogb(price), 0, 30);
-    meter.price = static_cast<std::uint64_t>(std::ceil(std::ldexp(price, static_cast<int>(meter.price_shift))));
-    meter.depth = token == Token::packet ? window->capacity * rlbpf_cost(1, meter.price, meter.price_shift)
-                                         : static_cast<std::uint64_t>(std::ceil(price * static_cast<double>(window->capacity)));
+    meter.price =
+        static_cast<std::uint64_t>(std::ceil(std::ldexp(price, static_cast<int>(meter.price_shift))));
+    meter.depth = token == Token::packet
+                      ? window->capacity * rlbpf_cost(1, meter.price, meter.price_shift)
+                      : static_cast<std::uint64_t>(std::ceil(price * static_cast<double>(window->capacity)));
     std::memcpy(&meter.salt, sha256(name).data(), sizeof meter.salt);
     meter.salt ^= config_.seeds[1];
     meter.most_loan = std::min({window->capacity / (kLoanFraction * traits_.cpus), kMostLoan});
@@ -116,15 +127,32 @@ class ImageCompiler {
     }
   }
 
+  // By the time that a full-sized packet takes to earn.
+  void rank_rules() {
+    constexpr std::uint64_t kFullPacketBytes = 1500;
+    const auto strictness = [this](std::uint8_t index) {
+      const rlbpf_rule& rule = config_.rules[index];
+      return std::pair(rule.enforced,
+                       std::max(rlbpf_cost(1, rule.packets.price, rule.packets.price_shift),
+                                rlbpf_cost(kFullPacketBytes, rule.bytes.price, rule.bytes.price_shift)));
+    };
+    std::iota(std::begin(config_.strictest_first), std::end(config_.strictest_first), 0);
+    std::ranges::stable_sort(config_.strictest_first, std::greater(), strictness);
+  }
+
   void add_own_rules() {
-    const auto own_name = [](int index) { return std::string(kOwnRuleNames.at(index - RLBPF_MOST_USER_RULES)); };
-    const bool guards_table = std::ranges::any_of(policy_.packets, [](const PacketRule& rule) { return rule.new_sources.has_value(); });
+    const auto own_name = [](int index) {
+      return std::string(kOwnRuleNames.at(index - RLBPF_MOST_USER_RULES));
+    };
+    const bool guards_table = std::ranges::any_of(
+        policy_.packets, [](const PacketRule& rule) { return rule.new_sources.has_value(); });
     for (const int index : {RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU}) {
       set_buckets(index, {.name = own_name(index),
                           .packets = kControlBucket,
                           .new_sources = guards_table ? std::optional(kControlNewSources) : std::nullopt});
     }
-    for (const int index : {RLBPF_RULE_DENY, RLBPF_RULE_ALLOW, RLBPF_RULE_UNMATCHED}) image_.labels.at(index).name = own_name(index);
+    for (const int index : {RLBPF_RULE_DENY, RLBPF_RULE_ALLOW, RLBPF_RULE_UNMATCHED})
+      image_.labels.at(index).name = own_name(index);
     image_.labels[RLBPF_RULE_DENY].mode = policy_.mode;
     config_.deny_enforced = policy_.mode == Mode::block;
   }
@@ -138,17 +166,23 @@ class ImageCompiler {
     } else {
       standing.list = RLBPF_RULE_DENY;
     }
-    const auto [known, is_new] = standing_indexes_.try_emplace({standing.rules, standing.list}, image_.standings.size());
+    const auto [known, is_new] =
+        standing_indexes_.try_emplace({standing.rules, standing.list}, image_.standings.size());
     if (is_new) image_.standings.push_back(standing);
     return known->second;
   }
 
   void add_ranges(std::vector<PrefixTable::Entry> entries) {
     image_.standings = {{config_.unlisted_rules, RLBPF_RULE_UNMATCHED}};
-    const PrefixTable table(std::move(entries), [this](std::uint32_t outer, std::uint32_t own) { return nested_standing(outer, own); });
+    const PrefixTable table(std::move(entries), [this](std::uint32_t outer, std::uint32_t own) {
+      return nested_standing(outer, own);
+    });
     for (const auto& range : table.v4()) image_.v4_ranges.push_back({range.start, range.value});
-    for (const auto& range : table.v6()) image_.v6_ranges.push_back({range.start.high, range.start.low, range.value});
-    const auto listed = [](const auto& ranges) { return ranges.size() > 1 || ranges.front().standing != 0 ? ranges.size() : 0; };
+    for (const auto& range : table.v6())
+      image_.v6_ranges.push_back({range.start.high, range.start.low, range.value});
+    const auto listed = [](const auto& ranges) {
+      return ranges.size() > 1 || ranges.front().standing != 0 ? ranges.size() : 0;
+    };
     config_.v4_ranges = listed(image_.v4_ranges);
     config_.v6_ranges = listed(image_.v6_ranges);
 
@@ -181,8 +215,8 @@ KernelTraits KernelTraits::of_host() {
   return {step.tv_nsec, static_cast<unsigned>(sysconf(_SC_NPROCESSORS_ONLN))};
 }
 
-KernelImage compile_image(const Policy& policy, const std::vector<Prefix>& exempt, const rlbpf_ledger_header& ledger,
-                          KernelTraits traits, Nanos now) {
+KernelImage compile_image(const Policy& policy, const std::vector<Prefix>& exempt,
+                          const rlbpf_ledger_header& ledger, KernelTraits traits, Nanos now) {
   return ImageCompiler(policy, ledger, traits, now).compile(exempt);
 }
 

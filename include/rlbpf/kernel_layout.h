@@ -89,17 +89,18 @@ struct rlbpf_config {
   __u64 v6_mask_high;
   __u64 v6_mask_low;
   __u64 all_rules;
-  __u64 portless_rules;   // match without looking at ports
-  __u64 syn_rules;        // match a packet that opens a TCP connection
-  __u64 not_syn_rules;    // match any other packet
+  __u64 portless_rules;  // match without looking at ports
+  __u64 syn_rules;       // match a packet that opens a TCP connection
+  __u64 not_syn_rules;   // match any other packet
   __u64 bandwidth_rules;
-  __u64 unlisted_rules;   // match a source outside every range
+  __u64 unlisted_rules;  // match a source outside every range
   __u32 source_sets;
   __u32 v4_ranges;  // 0 if no IPv4 address is listed
   __u32 v6_ranges;
   __u32 v4_index_shift;
   __u32 deny_enforced;
   __u32 padding;
+  __u8 strictest_first[RLBPF_MOST_USER_RULES];  // indexes of rules
   struct rlbpf_rule rules[RLBPF_RULE_DENY];
   __u64 protocol_rules[256];
   __u64 port_rules[65536];

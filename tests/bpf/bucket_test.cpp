@@ -34,7 +34,8 @@ TEST_P(Bucket, GivesTheBurstAndThenTheRate) {
     SCOPED_TRACE(name_of(family));
     for (const Step& step : steps) {
       limiter.advance(step.wait);
-      EXPECT_EQ(limiter.passed_of(50, Packet::udp(9).from(client(family, 1))), step.passed) << step.description;
+      EXPECT_EQ(limiter.passed_of(50, Packet::udp(9).from(client(family, 1))), step.passed)
+          << step.description;
     }
   }
 }
@@ -73,7 +74,8 @@ TEST_P(Bucket, HoldsAFloodToItsRateAndSparesAPoliteSource) {
   constexpr std::uint64_t kTokens = 1000;
   std::string policy = "packets:\n";
   for (std::size_t i = 0; i < table.size(); ++i) {
-    policy += fmt::format("  - {{name: port{0}, match: {{ports: [{0}]}}, rate: {1}, burst: {2}}}\n", i + 1, table[i].rate, table[i].burst);
+    policy += fmt::format("  - {{name: port{0}, match: {{ports: [{0}]}}, rate: {1}, burst: {2}}}\n", i + 1,
+                          table[i].rate, table[i].burst);
   }
   Harness limiter(hook(), policy);
   for (std::size_t i = 0; i < table.size(); ++i) {
@@ -90,7 +92,8 @@ TEST_P(Bucket, HoldsAFloodToItsRateAndSparesAPoliteSource) {
     const Nanos rest = std::min<Nanos>(Harness::kInjectedTick, terms.token_time * terms.burst / 2);
     limiter.advance(rest);
     passed += limiter.passed_of(terms.burst, flood);
-    const auto due = static_cast<double>(terms.burst + kTokens) + static_cast<double>(rest) / terms.token_time;
+    const auto due =
+        static_cast<double>(terms.burst + kTokens) + static_cast<double>(rest) / terms.token_time;
     EXPECT_GE(passed, 0.97 * due - 1);
     EXPECT_LE(passed, 1.01 * due + 1);
 
@@ -110,6 +113,61 @@ TEST_P(Bucket, OfBytesCountsFromTheIpHeader) {
   EXPECT_EQ(limiter.passed_of(9, thousand_bytes), 5);
   limiter.advance(2 * kSecond);
   EXPECT_EQ(limiter.passed_of(9, thousand_bytes), 2);
+}
+
+TEST_P(Bucket, OfPacketsPaysNothingForWhatBandwidthRefuses) {
+  Harness limiter(hook(),
+                  "packets: [{name: all, rate: 1/h, burst: 10, bandwidth: 8kbit/s, bandwidth_burst: 3000}]");
+  const Packet thousand_bytes = Packet::udp(9).with_payload(1000 - 40 - 8);
+  std::uint64_t passed = 0;
+  for (std::uint32_t number = 1; number <= 20; ++number) {
+    passed += limiter.passed_of(1, thousand_bytes.from(within_one_client(number)));
+  }
+  EXPECT_EQ(passed, 3);
+  limiter.advance(kMinute);
+  EXPECT_EQ(limiter.passed_of(20, Packet::udp(9).from(within_one_client(0))), 7);
+}
+
+TEST_P(Bucket, CannotBeHoardedAcrossAClientsAddresses) {
+  constexpr int kBurst = 100'000;
+  constexpr std::uint32_t kAddresses = 30;
+  Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {0}/s, burst: {0}}}]", kBurst));
+  const auto frame_from = [](std::uint32_t number) {
+    return Packet::udp(9).from(within_one_client(number)).frame();
+  };
+  for (std::uint32_t number = 0; number < kAddresses; ++number) {
+    limiter.send(frame_from(number), 2000);
+    limiter.advance(kSecond);
+  }
+  const std::uint64_t before = limiter.counts("all").passed.packets;
+  limiter.send(frame_from(kAddresses), kBurst);
+  for (std::uint32_t number = 0; number < kAddresses; ++number) {
+    limiter.passed_of(200, Packet::udp(9).from(within_one_client(number)));
+  }
+  EXPECT_EQ(limiter.counts("all").passed.packets - before, kBurst);
+}
+
+TEST_P(Bucket, OfNewSourcesHoldsASpoofedFloodAndSparesKnownClients) {
+  constexpr std::uint32_t kBudget = 100;
+  Harness limiter(hook(),
+                  fmt::format("packets: [{{name: all, rate: 1/m, burst: 20, new_sources: {}/s}}]", kBudget),
+                  {.most_sources = 256});
+  const Packet known = Packet::udp(9).from(client(Family::v6, 1));
+  const Packet abuser = Packet::udp(9).from(client(Family::v6, 2));
+  EXPECT_EQ(limiter.passed_of(2, known), 2);
+  EXPECT_EQ(limiter.passed_of(30, abuser), 20);
+  std::uint32_t spoofed = 0;
+  for (int second = 0; second < 15; ++second) {
+    limiter.advance(2 * kSecond);
+    std::uint64_t passed = 0;
+    for (std::uint32_t sent = 0; sent < 3 * kBudget; ++sent) {
+      passed += limiter.passed_of(1, Packet::udp(9).from(client(Family::v4, ++spoofed)));
+    }
+    EXPECT_EQ(passed, kBudget);
+    EXPECT_EQ(limiter.send(known), pass);
+    EXPECT_EQ(limiter.send(abuser), drop);
+  }
+  EXPECT_GT(limiter.totals().evictions, 0);
 }
 
 TEST_P(Bucket, KeepsItsDebtThroughAnApply) {
@@ -167,7 +225,8 @@ packets:
   for (const Row& row : table) {
     SCOPED_TRACE(row.rule);
     for (const Family family : kFamilies) {
-      EXPECT_EQ(limiter.passed_of(10, Packet::udp(row.port).with_payload(kPayload).from(client(family, 1))), row.passed);
+      EXPECT_EQ(limiter.passed_of(10, Packet::udp(row.port).with_payload(kPayload).from(client(family, 1))),
+                row.passed);
     }
     const RuleTotals counts = limiter.counts(row.rule);
     EXPECT_EQ(counts.passed.packets, 2 * row.passed);
@@ -188,6 +247,26 @@ TEST_P(MergedPacket, PaysForEachSegment) {
   EXPECT_EQ(limiter.passed_of(5, three_segments), 3);
   EXPECT_EQ(limiter.counts("all").passed.packets, 9);
   EXPECT_EQ(limiter.counts("all").passed.bytes, 9 * (20 + 20 + 500));
+}
+
+TEST_P(MergedPacket, LargerThanTheBurstPassesOnDebt) {
+  Harness limiter(hook(), "packets: [{name: all, rate: 1/s, burst: 2}]");
+  const Packet six_segments = Packet::tcp(80, TH_ACK).with_payload(3000).merged_from_segments_of(500);
+  EXPECT_EQ(limiter.passed_of(3, six_segments), 1);
+  limiter.advance(5 * kSecond);
+  EXPECT_EQ(limiter.send(six_segments), drop);
+  limiter.advance(kSecond);
+  EXPECT_EQ(limiter.passed_of(3, six_segments), 1);
+}
+
+// A test run at TC takes no frame above a page.
+class JumboFrame : public HookTest {};
+INSTANTIATE_TEST_SUITE_P(, JumboFrame, testing::Values(Hook::xdp), testing::PrintToStringParamName());
+
+TEST_P(JumboFrame, PaysForAllItsBuffers) {
+  const Harness limiter(hook(), "packets: [{name: all, bandwidth: 8kbit/s, bandwidth_burst: 27000}]");
+  EXPECT_EQ(limiter.passed_of(9, Packet::udp(9).with_payload(9000 - 20 - 8)), 3);
+  EXPECT_EQ(limiter.counts("all").passed.bytes, 27000);
 }
 
 class TwoCpus : public HookTest {
@@ -211,6 +290,31 @@ TEST_P(TwoCpus, RaceForOneBurst) {
   EXPECT_EQ(counts.passed.packets + counts.dropped.packets, 2 * (kBurst + 1));
 }
 
+TEST_P(TwoCpus, ShareOneFastLimit) {
+  constexpr int kRate = 1'000'000;
+  constexpr int kBurst = 100'000;
+  constexpr int kSteps = 8;
+  constexpr Nanos kStep = 40 * kMillisecond;
+  constexpr int kEarnedInStep = kRate * kStep / kSecond;
+  Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {}/s, burst: {}}}]", kRate, kBurst));
+  const Frame flood = Packet::udp(9).from(client(Family::v4, 1)).frame();
+  const Frame polite = Packet::udp(9).from(client(Family::v4, 2)).frame();
+  constexpr int kPoliteOnEachCpu = kEarnedInStep * 9 / 10 / 2;
+  std::uint64_t flood_passed = 0;
+  for (int step = 0; step <= kSteps; ++step) {
+    const RuleTotals before = limiter.counts("all");
+    on_cpus(2, [&] { return limiter.send(flood, step == 0 ? kBurst : kEarnedInStep); });
+    const RuleTotals flooded = limiter.counts("all");
+    flood_passed += flooded.passed.packets - before.passed.packets;
+    on_cpus(2, [&] { return limiter.send(polite, kPoliteOnEachCpu); });
+    ASSERT_EQ(limiter.counts("all").dropped.packets, flooded.dropped.packets);
+    limiter.advance(kStep);
+  }
+  constexpr double kDue = kBurst + kSteps * kEarnedInStep;
+  EXPECT_GE(flood_passed, 0.97 * kDue);
+  EXPECT_LE(flood_passed, 1.01 * kDue);
+}
+
 // What one CPU saw of a flood. A thread can be held up anywhere, and the programs may read the coarse
 // clock, so the flood's start and end are known only to lie between two readings.
 struct FloodShare {
@@ -223,7 +327,8 @@ struct FloodShare {
 };
 
 // Ends on a drop, so that no token is left uncollected, unless there is none for far too long.
-FloodShare flood_for(Nanos duration, const Harness& limiter, const Frame& flood, const Frame& polite, Nanos polite_gap) {
+FloodShare flood_for(Nanos duration, const Harness& limiter, const Frame& flood, const Frame& polite,
+                     Nanos polite_gap) {
   FloodShare share;
   Nanos polite_due = 0;
   for (bool done = false; !done;) {
@@ -248,7 +353,8 @@ TEST_P(TwoCpus, ShareOneLimitOnTheRealClock) {
   constexpr double kBurst = 1000;
   constexpr Nanos kDuration = 2 * kSecond;
   constexpr Nanos kPoliteGap = 5 * kMillisecond;  // on each CPU: 80% of the rate in all
-  const Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {}/s, burst: {}}}]", kRate, kBurst), {.clock = Clock::real});
+  const Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {}/s, burst: {}}}]", kRate, kBurst),
+                        {.clock = Clock::real});
   const Frame flood = Packet::udp(9).from(client(Family::v4, 1)).frame();
   const Frame polite = Packet::udp(9).from(client(Family::v4, 2)).frame();
 
@@ -257,9 +363,11 @@ TEST_P(TwoCpus, ShareOneLimitOnTheRealClock) {
   const Nanos longest = steady_now() - before;
   const FloodShare& one = shares[0];
   const FloodShare& other = shares[1];
-  const Nanos shortest = std::max(one.lasted_until, other.lasted_until) - std::min(one.began_by, other.began_by);
+  const Nanos shortest =
+      std::max(one.lasted_until, other.lasted_until) - std::min(one.began_by, other.began_by);
 
-  ASSERT_LT(std::max(one.began_by, other.began_by), std::min(one.lasted_until, other.lasted_until)) << "the CPUs took turns";
+  ASSERT_LT(std::max(one.began_by, other.began_by), std::min(one.lasted_until, other.lasted_until))
+      << "the CPUs took turns";
   const std::uint64_t passed = one.passed + other.passed;
   EXPECT_GE(passed, 0.95 * (kBurst + kRate * to_seconds(shortest)));
   EXPECT_LE(passed, 1.02 * (kBurst + kRate * to_seconds(longest)));

@@ -34,6 +34,8 @@ Address client(Family family, std::uint32_t number) {
   return family == Family::v4 ? Address::from_v4((10U << 24) + number) : Address{0xfd00ULL << 48 | number, 1};
 }
 
+Address within_one_client(std::uint32_t number) { return {client(Family::v6, 0).high, number}; }
+
 Packet Packet::of_protocol(std::uint8_t protocol) { return Packet().with(&Packet::protocol_, protocol); }
 Packet Packet::udp(std::uint16_t port) { return of_protocol(IPPROTO_UDP).with(&Packet::port_, port); }
 Packet Packet::sctp(std::uint16_t port) { return of_protocol(IPPROTO_SCTP).with(&Packet::port_, port); }
@@ -56,6 +58,10 @@ Packet Packet::with_ether_type(std::uint16_t type) const { return with(&Packet::
 Packet Packet::without_ethernet() const { return with(&Packet::framing_, Framing::bare_ip); }
 Packet Packet::with_ipv4_options(std::size_t words) const { return with(&Packet::option_words_, words); }
 Packet Packet::cut_by(std::size_t bytes) const { return with(&Packet::cut_bytes_, bytes); }
+
+Packet Packet::ending_after(std::size_t transport_bytes) const {
+  return with(&Packet::claimed_bytes_, transport_bytes);
+}
 
 Packet Packet::fragment(std::uint16_t id, std::uint16_t offset) const {
   return with(&Packet::fragment_, Fragment{id, offset});
@@ -83,7 +89,8 @@ Frame Packet::frame() const {
     append(bytes, arp_request());
   } else {
     const Bytes carried = transport();
-    append(bytes, source_.is_v4() ? ipv4_header(carried.size()) : ipv6_headers(carried.size()));
+    const std::size_t claimed = claimed_bytes_.value_or(carried.size());
+    append(bytes, source_.is_v4() ? ipv4_header(claimed) : ipv6_headers(claimed));
     append(bytes, carried);
   }
   bytes.resize(bytes.size() - cut_bytes_);
@@ -153,7 +160,8 @@ Bytes Packet::transport() const {
   Bytes out;
   switch (protocol_) {
     case IPPROTO_TCP:
-      append(out, {{2, source_port_}, {2, port_}, {8, 0}, {1, kTcpHeaderWords << 4}, {1, tcp_flags_}, {6, 0}});
+      append(out,
+             {{2, source_port_}, {2, port_}, {8, 0}, {1, kTcpHeaderWords << 4}, {1, tcp_flags_}, {6, 0}});
       break;
     case IPPROTO_UDP: append(out, {{2, source_port_}, {2, port_}, {2, 8 + payload_bytes_}, {2, 0}}); break;
     case IPPROTO_SCTP: append(out, {{2, source_port_}, {2, port_}, {8, 0}}); break;

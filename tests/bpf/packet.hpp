@@ -14,6 +14,8 @@ enum class Family { v4, v6 };
 
 // A different client for each number, under the default prefix lengths.
 Address client(Family family, std::uint32_t number);
+// A different IPv6 address for each number, all in one /64.
+Address within_one_client(std::uint32_t number);
 
 // A frame as the hooks receive it. Checksums are left at zero, as the programs read none.
 struct Frame {
@@ -47,7 +49,10 @@ class Packet {
   Packet with_extension_header(std::uint8_t type) const;
   // Past offset 0, what looks like the transport header is only data.
   Packet fragment(std::uint16_t id, std::uint16_t offset) const;
+  // Shortens the frame and leaves the IP header's length as it was.
   Packet cut_by(std::size_t bytes) const;
+  // Ends the IP packet this far into the transport header. The rest stays in the frame, as padding does.
+  Packet ending_after(std::size_t transport_bytes) const;
   // As GRO hands it to TC.
   Packet merged_from_segments_of(std::uint32_t payload_bytes) const;
 
@@ -91,6 +96,7 @@ class Packet {
   std::uint8_t icmp_code_ = 0;
   std::size_t payload_bytes_ = 0;
   std::size_t cut_bytes_ = 0;
+  std::optional<std::size_t> claimed_bytes_;
   std::uint32_t segment_size_ = 0;
 };
 
