@@ -62,7 +62,10 @@ RLBPF_INLINE bool has_ports(__u8 protocol) {
 
 // `header` holds 4 bytes, or TRANSPORT_PEEK for TCP.
 RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
-  const __u16 port = bpf_ntohs(*(const __u16*)(header + 2));
+  __u64 port = bpf_ntohs(*(const __u16*)(header + 2));
+  // The verifier of Linux 6.1 knows no bounds after a byte swap.
+  KEEP_IN_REGISTER(port);
+  port &= 0xffff;
   const bool opens = protocol == IPPROTO_TCP && (header[TCP_FLAGS_AT] & (TCP_SYN | TCP_ACK)) == TCP_SYN;
   return config.protocol_rules[protocol] & config.port_rules[port] &
          (opens ? config.syn_rules : config.not_syn_rules);
