@@ -140,7 +140,8 @@ TEST_P(Bucket, CannotBeHoardedAcrossAClientsAddresses) {
     limiter.advance(kSecond);
   }
   const std::uint64_t before = limiter.counts("all").passed.packets;
-  limiter.send(frame_from(kAddresses), kBurst);
+  // Pinned, as a move to another CPU would strand a loan.
+  on_cpus(1, [&] { return limiter.send(frame_from(kAddresses), kBurst); });
   for (std::uint32_t number = 0; number < kAddresses; ++number) {
     limiter.passed_of(200, Packet::udp(9).from(within_one_client(number)));
   }
