@@ -10,13 +10,19 @@
 namespace rlbpf {
 
 Result<v1::PolicyChange> ControlService::call(const v1::ApplyPolicyRequest& request) {
-  if (!(request.try_seconds() >= 0 && request.try_seconds() <= to_seconds(30 * kDay))) return fail("a trial may last up to 30 days");
-  return gateway_.policies.apply(from_message(request.policy()), request.dry_run(), static_cast<Nanos>(request.try_seconds() * kSecond));
+  if (!(request.try_seconds() >= 0 && request.try_seconds() <= to_seconds(30 * kDay)))
+    return fail("a trial may last up to 30 days");
+  return gateway_.policies.apply(from_message(request.policy()), request.dry_run(),
+                                 static_cast<Nanos>(request.try_seconds() * kSecond));
 }
 
-Result<v1::PolicyChange> ControlService::call(const v1::RollbackPolicyRequest& request) { return gateway_.policies.roll_back(request.revision()); }
+Result<v1::PolicyChange> ControlService::call(const v1::RollbackPolicyRequest& request) {
+  return gateway_.policies.roll_back(request.revision());
+}
 
-Result<v1::Revision> ControlService::call(const v1::ConfirmPolicyRequest&) { return gateway_.policies.confirm(); }
+Result<v1::Revision> ControlService::call(const v1::ConfirmPolicyRequest&) {
+  return gateway_.policies.confirm();
+}
 
 Result<v1::History> ControlService::call(const v1::GetHistoryRequest&) { return gateway_.policies.history(); }
 

@@ -30,7 +30,8 @@ void prepare_process() {
 }
 
 Result<Descriptor> lock_state_folder(const std::string& folder) {
-  if (const auto made = make_folders(folder, 0700); !made) return fail("{}; give a --state-dir that this user may write", made.error());
+  if (const auto made = make_folders(folder, 0700); !made)
+    return fail("{}; give a --state-dir that this user may write", made.error());
   auto lock = try_lock_folder(folder);
   if (lock && !*lock) return fail("another daemon is using {}; stop it, or give another --state-dir", folder);
   return lock;
@@ -38,7 +39,8 @@ Result<Descriptor> lock_state_folder(const std::string& folder) {
 
 class InterfaceWatch final : public Task {
  public:
-  InterfaceWatch(EventLoop& loop, LinkMonitor monitor, PacketLimiter& kernel) : Task(loop), monitor_(std::move(monitor)), kernel_(kernel) {
+  InterfaceWatch(EventLoop& loop, LinkMonitor monitor, PacketLimiter& kernel)
+      : Task(loop), monitor_(std::move(monitor)), kernel_(kernel) {
     loop.watch(monitor_.fd(), readiness_);
   }
 
@@ -81,7 +83,8 @@ class Daemon {
     control_ = std::move(*control);
 
     for (Port& port : *ports) {
-      (port.settings.role == Role::admin ? gateway_->admin : gateway_->proxy)->listen(port.settings, std::move(port.sockets));
+      (port.settings.role == Role::admin ? gateway_->admin : gateway_->proxy)
+          ->listen(port.settings, std::move(port.sockets));
       log::info("listening on {} ({})", port.endpoint.to_string(), port.kind);
     }
     loop_.every(kChorePeriod, [this] { do_chores(); });
@@ -95,7 +98,8 @@ class Daemon {
  private:
   void reload() {
     if (const auto reloaded = gateway_->policies.reload(); !reloaded) {
-      log::error("revision {} stays in force, as {} was not applied: {}", gateway_->policies.current().revision(), options_.policy, reloaded.error());
+      log::error("revision {} stays in force, as {} was not applied: {}",
+                 gateway_->policies.current().revision(), options_.policy, reloaded.error());
     }
   }
 
@@ -113,7 +117,8 @@ class Daemon {
     const Nanos now = steady_now();
     gateway_->keys.sweep(now);
     gateway_->policies.end_trial_if_due(now);
-    if (drain_end_ && (now >= *drain_end_ || !gateway_->proxy || gateway_->proxy->open_connections() == 0)) loop_.stop();
+    if (drain_end_ && (now >= *drain_end_ || !gateway_->proxy || gateway_->proxy->open_connections() == 0))
+      loop_.stop();
   }
 
   const RunOptions& options_;
@@ -138,7 +143,8 @@ Result<> run_daemon(const RunOptions& options) {
   if (options.kernel.interfaces.empty()) {
     log::info("stopped");
   } else {
-    log::info("stopped; the kernel programs keep enforcing the policy until 'rlbpf detach --pin-dir {}'", options.kernel.pin_folder);
+    log::info("stopped; the kernel programs keep enforcing the policy until 'rlbpf detach --pin-dir {}'",
+              options.kernel.pin_folder);
   }
   return {};
 }

@@ -55,7 +55,8 @@ void Enforcer::follow_addresses() {
   std::vector<Prefix> exempt = exempt_addresses(current->policy());
   if (kernel_ != nullptr && exempt != exempt_) {
     auto program = kernel_->prepare(current->policy(), exempt);
-    if (const Result<> switched = program ? kernel_->activate(std::move(*program)) : Failure(program.error())) {
+    if (const Result<> switched =
+            program ? kernel_->activate(std::move(*program)) : Failure(program.error())) {
       exempt_ = std::move(exempt);
     } else {
       log::error("cannot exempt a new address of an upstream or of Redis: {}", switched.error());

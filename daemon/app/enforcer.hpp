@@ -15,7 +15,8 @@ namespace rlbpf {
 class Enforcer {
  public:
   // `kernel` and `proxy` may be null.
-  Enforcer(const RunOptions& options, const KeyTable& keys, Resolver& resolver, PacketLimiter* kernel, Server* proxy)
+  Enforcer(const RunOptions& options, const KeyTable& keys, Resolver& resolver, PacketLimiter* kernel,
+           Server* proxy)
       : options_(options), keys_(keys), resolver_(resolver), kernel_(kernel), proxy_(proxy) {}
 
   // Calls `commit` once the kernel has accepted the policy, and switches only if that succeeds.

@@ -15,8 +15,12 @@ Gateway::Gateway(const RunOptions& options, EventLoop& loop)
     : options(options),
       keys(options.most_keys),
       resolver(kResolvePeriod, [this, &loop] { loop.post([this] { enforcer->follow_addresses(); }); }),
-      services{.keys = keys, .bounds = options.bounds, .answer_admin = std::bind_front(&Gateway::answer_admin, this)},
-      policies(options.state_folder, options.policy, [this](const auto& policy, const auto& commit) { return enforcer->enforce(policy, commit); }) {}
+      services{.keys = keys,
+               .bounds = options.bounds,
+               .answer_admin = std::bind_front(&Gateway::answer_admin, this)},
+      policies(options.state_folder, options.policy,
+               [this](const auto& policy, const auto& commit) { return enforcer->enforce(policy, commit); }) {
+}
 
 // Each stops before what it calls into.
 Gateway::~Gateway() {
@@ -40,7 +44,8 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
   if (options.serves_http()) gateway->proxy = std::make_unique<Server>(gateway->services, options.workers);
   // A thread of its own, so that probes are answered however busy the proxy is.
   if (options.metrics) gateway->admin = std::make_unique<Server>(gateway->services, 1);
-  gateway->enforcer = std::make_unique<Enforcer>(options, gateway->keys, gateway->resolver, gateway->kernel.get(), gateway->proxy.get());
+  gateway->enforcer = std::make_unique<Enforcer>(options, gateway->keys, gateway->resolver,
+                                                 gateway->kernel.get(), gateway->proxy.get());
   RLBPF_CHECK(gateway->policies.start());
   return gateway;
 }
@@ -63,7 +68,10 @@ Result<> Gateway::open_fleet() {
 }
 
 Readings Gateway::readings() const {
-  Readings readings{.revision = policies.current().revision(), .ruleset = enforcer->ruleset(), .proxy = proxy.get(), .key_evictions = keys.evictions()};
+  Readings readings{.revision = policies.current().revision(),
+                    .ruleset = enforcer->ruleset(),
+                    .proxy = proxy.get(),
+                    .key_evictions = keys.evictions()};
   if (kernel) {
     readings.interfaces = kernel->status();
     readings.packets = kernel->totals();
@@ -72,7 +80,9 @@ Readings Gateway::readings() const {
   return readings;
 }
 
-bool Gateway::is_ready() const { return serving && (!kernel || std::ranges::all_of(kernel->status(), &InterfaceStatus::attached)); }
+bool Gateway::is_ready() const {
+  return serving && (!kernel || std::ranges::all_of(kernel->status(), &InterfaceStatus::attached));
+}
 
 void Gateway::answer_admin(const Request& request, Answer& answer) const {
   answer.status = 200;

@@ -35,7 +35,10 @@ Result<PolicyKeeper::Change> PolicyKeeper::read_policy_file() const {
   LoadedPolicy loaded = load_policy(policy_file_, diagnostics);
   if (!loaded.policy) return Failure(diagnostics.to_string());
   const std::string digest = loaded.bundle.digest();
-  return Change{.bundle = std::move(loaded.bundle), .cause = "--policy", .policy = std::move(loaded.policy), .policy_file_digest = digest};
+  return Change{.bundle = std::move(loaded.bundle),
+                .cause = "--policy",
+                .policy = std::move(loaded.policy),
+                .policy_file_digest = digest};
 }
 
 std::optional<PolicyKeeper::Change> PolicyKeeper::recover() {
@@ -54,14 +57,17 @@ std::optional<PolicyKeeper::Change> PolicyKeeper::recover() {
       newest_usable = stored->reverts_to();
       continue;
     }
-    Change change{.bundle = from_message(stored->policy()), .cause = fmt::format("return to revision {} at start", number), .policy_file_digest = policy_file_digest};
+    Change change{.bundle = from_message(stored->policy()),
+                  .cause = fmt::format("return to revision {} at start", number),
+                  .policy_file_digest = policy_file_digest};
     Diagnostics diagnostics;
     change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
     if (change.policy) {
       publish(std::move(*stored));
       return change;
     }
-    notice(fmt::format("this rlbpf cannot use revision {}: {}", number, diagnostics.all().front().to_string()));
+    notice(
+        fmt::format("this rlbpf cannot use revision {}: {}", number, diagnostics.all().front().to_string()));
   }
   return std::nullopt;
 }
@@ -76,8 +82,10 @@ Result<> PolicyKeeper::start() {
     auto file = read_policy_file();
     if (!file && !recovered) return Failure(file.error());
     if (!file) notice(fmt::format("{} was not applied: {}", policy_file_, file.error()));
-    if (file && (!recovered || file->policy_file_digest != recovered->policy_file_digest)) fresh = std::move(*file);
-  } else if (!recovered || (recovered->bundle.source == kBuiltIn && recovered->bundle.digest() != built_in_policy().digest())) {
+    if (file && (!recovered || file->policy_file_digest != recovered->policy_file_digest))
+      fresh = std::move(*file);
+  } else if (!recovered || (recovered->bundle.source == kBuiltIn &&
+                            recovered->bundle.digest() != built_in_policy().digest())) {
     fresh = {.bundle = built_in_policy(), .cause = "first start"};
   }
 
@@ -89,7 +97,8 @@ Result<> PolicyKeeper::start() {
   Change& change = fresh ? *fresh : *recovered;
   change.even_if_unsaved = true;
   RLBPF_CHECK(make(std::move(change)));
-  if (!notices_.empty()) notices_.push_back(fmt::format("started with revision {}: {}", last_number_, stored_.revision().cause()));
+  if (!notices_.empty())
+    notices_.push_back(fmt::format("started with revision {}: {}", last_number_, stored_.revision().cause()));
   return {};
 }
 
@@ -98,7 +107,9 @@ Result<> PolicyKeeper::reload() {
   auto file = read_policy_file();
   RLBPF_CHECK(file);
   const std::lock_guard lock(mutex_);
-  if (file->policy_file_digest == stored_.revision().digest() && file->policy_file_digest == stored_.policy_file_digest()) return {};
+  if (file->policy_file_digest == stored_.revision().digest() &&
+      file->policy_file_digest == stored_.policy_file_digest())
+    return {};
   RLBPF_CHECK(make(std::move(*file)));
   return {};
 }
@@ -160,7 +171,8 @@ Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   if (change.policy_file_digest) {
     for (const Diagnostic& warning : diagnostics.all()) log::warning("{}", warning.to_string());
   }
-  log::info("policy revision {} is in force, from {} ({})", number, printable(change.bundle.source), change.cause);
+  log::info("policy revision {} is in force, from {} ({})", number, printable(change.bundle.source),
+            change.cause);
   return result;
 }
 
@@ -169,19 +181,24 @@ Result<v1::PolicyChange> PolicyKeeper::roll_back(std::uint64_t number) {
   if (number == 0) number = before_trial_ ? stored_.reverts_to() : stored_.revision().revision() - 1;
   if (number == 0) return fail("there is no earlier revision; 'rlbpf policy apply' makes the next");
   const auto stored = store_.read(number);
-  if (!stored) return fail("cannot go back to revision {}: {}; 'rlbpf policy history' lists those that are kept", number, stored.error());
-  return make({.bundle = from_message(stored->policy()), .cause = fmt::format("rollback to revision {}", number)});
+  if (!stored)
+    return fail("cannot go back to revision {}: {}; 'rlbpf policy history' lists those that are kept", number,
+                stored.error());
+  return make(
+      {.bundle = from_message(stored->policy()), .cause = fmt::format("rollback to revision {}", number)});
 }
 
 Result<v1::Revision> PolicyKeeper::confirm() {
   const std::lock_guard lock(mutex_);
   if (!before_trial_) {
-    return fail("revision {} ({}) is not on trial; 'rlbpf policy apply --try 60s' starts one", stored_.revision().revision(), stored_.revision().cause());
+    return fail("revision {} ({}) is not on trial; 'rlbpf policy apply --try 60s' starts one",
+                stored_.revision().revision(), stored_.revision().cause());
   }
   v1::StoredRevision confirmed = stored_;
   confirmed.clear_reverts_to();
   confirmed.mutable_revision()->clear_reverts_at();
-  if (const auto saved = store_.write(confirmed); !saved) return fail("{}; the policy stays on trial", saved.error());
+  if (const auto saved = store_.write(confirmed); !saved)
+    return fail("{}; the policy stays on trial", saved.error());
   trial_end_ = 0;
   before_trial_.reset();
   publish(std::move(confirmed));
@@ -195,7 +212,10 @@ void PolicyKeeper::end_trial_if_due(Nanos now) {
   const std::lock_guard lock(mutex_);
   if (!is_due()) return;
   // If this cannot be stored, a restart finds the trial and comes to the same policy.
-  const auto reverted = make({.bundle = *before_trial_, .cause = fmt::format("unconfirmed trial, back to revision {}", stored_.reverts_to()), .even_if_unsaved = true});
+  const auto reverted =
+      make({.bundle = *before_trial_,
+            .cause = fmt::format("unconfirmed trial, back to revision {}", stored_.reverts_to()),
+            .even_if_unsaved = true});
   if (reverted) return;
   log::error("cannot end the trial: {}; trying again", reverted.error());
   trial_end_ = now + 5 * kSecond;

@@ -17,7 +17,8 @@ namespace rlbpf {
 class PolicyKeeper {
  public:
   // As Enforcer::enforce().
-  using Enforce = std::function<Result<>(const std::shared_ptr<Policy>&, const std::function<Result<>()>& commit)>;
+  using Enforce =
+      std::function<Result<>(const std::shared_ptr<Policy>&, const std::function<Result<>()>& commit)>;
 
   // `policy_file` is what --policy names, if anything.
   PolicyKeeper(const std::string& state_folder, std::string policy_file, Enforce enforce)

@@ -11,7 +11,9 @@ Result<std::vector<Port>> open_ports(const RunOptions& options) {
 
   for (Port& port : ports) {
     auto sockets = listen_on(port.endpoint, port.settings.role == Role::admin ? 1 : options.workers);
-    if (!sockets) return fail("{}{}", sockets.error(), port.settings.role == Role::admin ? " for --metrics, or 'off'" : "");
+    if (!sockets)
+      return fail("{}{}", sockets.error(),
+                  port.settings.role == Role::admin ? " for --metrics, or 'off'" : "");
     port.sockets = std::move(*sockets);
     port.endpoint = local_endpoint(port.sockets.front().get());
   }

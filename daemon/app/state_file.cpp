@@ -24,9 +24,11 @@ Result<> read_state_file(const std::string& path, google::protobuf::MessageLite&
   RLBPF_CHECK(content);
   std::string_view body = *content;
   std::string_view line = take_until(body, '\n');
-  const auto version = take_until(line, ' ') == kMagic ? parse_number<int>(take_until(line, ' ')) : std::nullopt;
+  const auto version =
+      take_until(line, ' ') == kMagic ? parse_number<int>(take_until(line, ' ')) : std::nullopt;
   if (version > kVersion) return fail("{} was written by a newer rlbpf, in format {}", path, *version);
-  if (version != kVersion || line != sha256_hex(body) || !message.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
+  if (version != kVersion || line != sha256_hex(body) ||
+      !message.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
     return fail("{} is damaged", path);
   }
   return {};

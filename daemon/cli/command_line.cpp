@@ -27,13 +27,20 @@ class CommandLine {
  public:
   CommandLine() {
     app_.set_version_flag("--version", fmt::format("rlbpf {}", version()));
-    app_.footer("Example:\n  rlbpf run --listen :8080 --upstream http://127.0.0.1:3000\n  rlbpf policy apply policy.yaml");
+    app_.footer(
+        "Example:\n  rlbpf run --listen :8080 --upstream http://127.0.0.1:3000\n  rlbpf policy apply "
+        "policy.yaml");
     app_.get_formatter()->column_width(34);
     add_run();
     add_policy_commands();
-    add_daemon_command(app_, "status", show_status, "Attachments, policy revision, Redis state and totals", "status --json");
-    add_command(app_, "detach", detach_programs, "Remove the kernel programs and their state; needs no daemon", "detach")
-        .add_option("--pin-dir", arguments_.pin_folder, "The daemon's --pin-dir")->type_name("DIR")->envname("RLBPF_PIN_DIR")->capture_default_str();
+    add_daemon_command(app_, "status", show_status, "Attachments, policy revision, Redis state and totals",
+                       "status --json");
+    add_command(app_, "detach", detach_programs,
+                "Remove the kernel programs and their state; needs no daemon", "detach")
+        .add_option("--pin-dir", arguments_.pin_folder, "The daemon's --pin-dir")
+        ->type_name("DIR")
+        ->envname("RLBPF_PIN_DIR")
+        ->capture_default_str();
   }
 
   int run(int argc, const char* const* argv) {
@@ -48,9 +55,11 @@ class CommandLine {
     }
     if (chosen().get_name() == "run") return run_gateway();
     const auto command = commands_.find(&chosen());
-    if (command == commands_.end()) return wrong_usage("a command is missing; " + suggest("", names_within(chosen())));
+    if (command == commands_.end())
+      return wrong_usage("a command is missing; " + suggest("", names_within(chosen())));
     const Result<> done = command->second(arguments_);
-    if (done && std::fflush(stdout) != 0) return complain(kFailure, "cannot write the output: " + describe_errno());
+    if (done && std::fflush(stdout) != 0)
+      return complain(kFailure, "cannot write the output: " + describe_errno());
     return done ? 0 : complain(kFailure, done.error());
   }
 
@@ -69,7 +78,8 @@ class CommandLine {
 
   int wrong_usage(std::string_view message) const {
     std::string words;
-    for (const CLI::App* command = &chosen(); command != nullptr; command = command->get_parent()) words.insert(0, command->get_name() + " ");
+    for (const CLI::App* command = &chosen(); command != nullptr; command = command->get_parent())
+      words.insert(0, command->get_name() + " ");
     return complain(kWrongUsage, fmt::format("{}\nSee '{}--help'.", message, words));
   }
 
@@ -84,64 +94,93 @@ class CommandLine {
       return fmt::format("'{}' is not a command; {}", printable(word), suggest(word, names));
     }
     names.clear();
-    for (const CLI::Option* option : chosen().get_options()) names.insert(names.end(), option->get_lnames().begin(), option->get_lnames().end());
-    const auto nearest = nearest_name(std::string_view(word).substr(std::min(word.size(), word.find_first_not_of('-'))), names);
-    return fmt::format("{} is not an option{}", printable(word), nearest ? fmt::format("; did you mean --{}?", *nearest) : "");
+    for (const CLI::Option* option : chosen().get_options())
+      names.insert(names.end(), option->get_lnames().begin(), option->get_lnames().end());
+    const auto nearest = nearest_name(
+        std::string_view(word).substr(std::min(word.size(), word.find_first_not_of('-'))), names);
+    return fmt::format("{} is not an option{}", printable(word),
+                       nearest ? fmt::format("; did you mean --{}?", *nearest) : "");
   }
 
-  static CLI::App& add_group(CLI::App& parent, const std::string& name, const std::string& purpose, std::string_view example) {
+  static CLI::App& add_group(CLI::App& parent, const std::string& name, const std::string& purpose,
+                             std::string_view example) {
     return *parent.add_subcommand(name, purpose)->footer(fmt::format("Example:\n  rlbpf {}", example));
   }
 
-  CLI::App& add_command(CLI::App& parent, const std::string& name, Command& action, const std::string& purpose, std::string_view example) {
+  CLI::App& add_command(CLI::App& parent, const std::string& name, Command& action,
+                        const std::string& purpose, std::string_view example) {
     CLI::App& command = add_group(parent, name, purpose, example);
     command.add_flag("--json", arguments_.json, "Report as JSON");
     commands_[&command] = &action;
     return command;
   }
 
-  CLI::App& add_daemon_command(CLI::App& parent, const std::string& name, Command& action, const std::string& purpose, std::string_view example) {
+  CLI::App& add_daemon_command(CLI::App& parent, const std::string& name, Command& action,
+                               const std::string& purpose, std::string_view example) {
     CLI::App& command = add_command(parent, name, action, purpose, example);
-    command.add_option("--control", arguments_.control_socket, "The daemon's socket")->type_name("SOCKET")->envname("RLBPF_CONTROL")->capture_default_str();
+    command.add_option("--control", arguments_.control_socket, "The daemon's socket")
+        ->type_name("SOCKET")
+        ->envname("RLBPF_CONTROL")
+        ->capture_default_str();
     return command;
   }
 
-  static CLI::Option& add_duration(CLI::App& command, const std::string& name, Nanos& field, const std::string& help) {
+  static CLI::Option& add_duration(CLI::App& command, const std::string& name, Nanos& field,
+                                   const std::string& help) {
     const auto set = [&field, name](const std::string& text) {
       const auto duration = parse_duration(text);
-      if (!duration || *duration == 0) throw CLI::ValidationError(name, duration ? "must be more than 0" : duration.error());
+      if (!duration || *duration == 0)
+        throw CLI::ValidationError(name, duration ? "must be more than 0" : duration.error());
       field = *duration;
     };
     return *command.add_option_function<std::string>(name, set, help)->type_name("D");
   }
 
   void add_policy_path(CLI::App& command) {
-    command.add_option("-f,--file,PATH", arguments_.policy_path, "A file, a folder, or - for standard input")->type_name("")->required();
+    command.add_option("-f,--file,PATH", arguments_.policy_path, "A file, a folder, or - for standard input")
+        ->type_name("")
+        ->required();
   }
 
   void add_policy_commands() {
-    CLI::App& policy = add_group(app_, "policy", "Check, apply and undo policies", "policy apply policy.yaml");
-    CLI::App& apply = add_daemon_command(policy, "apply", apply_policy, "Validate, show what changes, and switch", "policy apply -f policy.yaml --try 60s");
+    CLI::App& policy =
+        add_group(app_, "policy", "Check, apply and undo policies", "policy apply policy.yaml");
+    CLI::App& apply =
+        add_daemon_command(policy, "apply", apply_policy, "Validate, show what changes, and switch",
+                           "policy apply -f policy.yaml --try 60s");
     add_policy_path(apply);
     apply.add_flag("--dry-run", arguments_.dry_run, "Only show what would change");
     add_duration(apply, "--try", arguments_.trial, "Revert after this time unless 'policy confirm' follows");
-    add_policy_path(add_command(policy, "check", check_policy, "Validate, with no daemon and no root", "policy check policy.yaml"));
+    add_policy_path(add_command(policy, "check", check_policy, "Validate, with no daemon and no root",
+                                "policy check policy.yaml"));
     add_daemon_command(policy, "show", show_policy, "The policy in force, with secrets hidden", "policy show")
-        .add_option("REVISION", arguments_.revision, "Show this one instead")->type_name("");
+        .add_option("REVISION", arguments_.revision, "Show this one instead")
+        ->type_name("");
     add_daemon_command(policy, "history", show_history, "The last 20 revisions", "policy history");
-    add_daemon_command(policy, "rollback", roll_back_policy, "Apply an earlier revision again", "policy rollback 7")
-        .add_option("REVISION", arguments_.revision, "Without it, the one before the present")->type_name("");
-    add_daemon_command(policy, "confirm", confirm_policy, "Keep a policy that was applied with --try", "policy confirm");
+    add_daemon_command(policy, "rollback", roll_back_policy, "Apply an earlier revision again",
+                       "policy rollback 7")
+        .add_option("REVISION", arguments_.revision, "Without it, the one before the present")
+        ->type_name("");
+    add_daemon_command(policy, "confirm", confirm_policy, "Keep a policy that was applied with --try",
+                       "policy confirm");
   }
 
   void add_run() {
-    CLI::App& run = add_group(app_, "run", "The daemon, in the foreground", "run --interface eth0 --listen :80 --upstream http://127.0.0.1:3000 --policy policy.yaml");
-    run.footer("Each option is also a variable (RLBPF_STATE_DIR) and a line of the config file (state-dir = DIR).\n"
-               "A flag beats a variable, which beats the file. Options marked ... repeat.\n\n" + run.get_footer());
-    run.add_option("--config", config_file_, "A file of 'option = value' lines")->type_name("FILE")->envname("RLBPF_CONFIG");
+    CLI::App& run =
+        add_group(app_, "run", "The daemon, in the foreground",
+                  "run --interface eth0 --listen :80 --upstream http://127.0.0.1:3000 --policy policy.yaml");
+    run.footer(
+        "Each option is also a variable (RLBPF_STATE_DIR) and a line of the config file (state-dir = DIR).\n"
+        "A flag beats a variable, which beats the file. Options marked ... repeat.\n\n" +
+        run.get_footer());
+    run.add_option("--config", config_file_, "A file of 'option = value' lines")
+        ->type_name("FILE")
+        ->envname("RLBPF_CONFIG");
     for (const RunOption& option : run_option_table()) {
       const std::string flag = "--" + option.name;
-      const std::string help = option.default_value.empty() ? option.help : fmt::format("{} [{}]", option.help, option.default_value);
+      const std::string help = option.default_value.empty()
+                                   ? option.help
+                                   : fmt::format("{} [{}]", option.help, option.default_value);
       const auto take = [this, &option, flag](const std::vector<std::string>& values) {
         for (const std::string& value : values) flags_[option.name].push_back({value, flag});
         return true;
@@ -150,8 +189,10 @@ class CommandLine {
         run.add_flag_callback(flag, [take] { take({"true"}); }, help);
       } else {
         const bool repeats = option.arity == RunOption::Arity::many;
-        run.add_option(flag, CLI::callback_t(take), help)->type_name(option.value_name + (repeats ? " ..." : ""))
-            ->multi_option_policy(repeats ? CLI::MultiOptionPolicy::TakeAll : CLI::MultiOptionPolicy::TakeLast);
+        run.add_option(flag, CLI::callback_t(take), help)
+            ->type_name(option.value_name + (repeats ? " ..." : ""))
+            ->multi_option_policy(repeats ? CLI::MultiOptionPolicy::TakeAll
+                                          : CLI::MultiOptionPolicy::TakeLast);
       }
     }
   }

@@ -41,7 +41,8 @@ Result<Settings> parse_config(const std::string& file, std::string_view text) {
     const std::size_t name_end = std::min(line.size(), line.find_first_of("=: \t"));
     const std::string name = option_name(trim_unicode(line.substr(0, name_end)));
     std::string_view rest = trim_unicode(line.substr(name_end));
-    if (rest.starts_with('=') || line.substr(name_end).starts_with(':') || rest.starts_with(": ")) rest = trim_unicode(rest.substr(1));
+    if (rest.starts_with('=') || line.substr(name_end).starts_with(':') || rest.starts_with(": "))
+      rest = trim_unicode(rest.substr(1));
 
     const std::string origin = fmt::format("{}:{}: {}", file, number, printable(name, 40));
     auto value = read_value(rest);
@@ -56,10 +57,14 @@ Result<Settings> parse_config(const std::string& file, std::string_view text) {
       names.reserve(table.size());
       for (const RunOption& known : table) names.push_back(known.name);
       const auto nearest = nearest_name(name, names);
-      return fail("{}: unknown option; {}", origin, nearest ? fmt::format("did you mean '{}'?", *nearest) : "'rlbpf run --help' lists them");
+      return fail("{}: unknown option; {}", origin,
+                  nearest ? fmt::format("did you mean '{}'?", *nearest) : "'rlbpf run --help' lists them");
     }
-    if (value->empty() && option->arity != RunOption::Arity::flag) return fail("{}: a value is missing; write '{} = {}', or remove the line", origin, name, option->value_name);
-    if (option->arity != RunOption::Arity::many && settings.contains(name)) return fail("{}: already set at {}; remove one", origin, settings[name].front().origin);
+    if (value->empty() && option->arity != RunOption::Arity::flag)
+      return fail("{}: a value is missing; write '{} = {}', or remove the line", origin, name,
+                  option->value_name);
+    if (option->arity != RunOption::Arity::many && settings.contains(name))
+      return fail("{}: already set at {}; remove one", origin, settings[name].front().origin);
     settings[name].push_back({value->empty() ? "true" : std::move(*value), origin});
   }
   return settings;

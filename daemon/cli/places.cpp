@@ -31,12 +31,15 @@ std::string own_control_socket() {
 
 std::string find_control_socket() {
   const std::string own = own_control_socket();
-  return access(own.c_str(), F_OK) != 0 && is_folder(parent_folder(kSystemControlSocket)) ? kSystemControlSocket : own;
+  return access(own.c_str(), F_OK) != 0 && is_folder(parent_folder(kSystemControlSocket))
+             ? kSystemControlSocket
+             : own;
 }
 
 std::size_t usable_cpus() {
   cpu_set_t allowed;
-  std::int64_t count = sched_getaffinity(0, sizeof allowed, &allowed) == 0 ? CPU_COUNT(&allowed) : sysconf(_SC_NPROCESSORS_ONLN);
+  std::int64_t count = sched_getaffinity(0, sizeof allowed, &allowed) == 0 ? CPU_COUNT(&allowed)
+                                                                           : sysconf(_SC_NPROCESSORS_ONLN);
   // A container's quota, as "150000 100000".
   const std::string limit = read_file("/sys/fs/cgroup/cpu.max", 4096).value_or("");
   std::string_view period = trim(limit);

@@ -7,10 +7,12 @@ namespace rlbpf {
 namespace {
 
 void print_diagnostics(const google::protobuf::RepeatedPtrField<v1::Diagnostic>& diagnostics) {
-  for (const v1::Diagnostic& diagnostic : diagnostics) fmt::print(stderr, "{}\n", from_message(diagnostic).to_string());
+  for (const v1::Diagnostic& diagnostic : diagnostics)
+    fmt::print(stderr, "{}\n", from_message(diagnostic).to_string());
 }
 
-Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded, const Diagnostics& diagnostics) {
+Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded,
+                      const Diagnostics& diagnostics) {
   v1::PolicyCheck check;
   check.set_valid(loaded.policy != nullptr);
   for (const Diagnostic& diagnostic : diagnostics.all()) *check.add_diagnostics() = to_message(diagnostic);
@@ -19,7 +21,9 @@ Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded, co
   } else {
     print_diagnostics(check.diagnostics());
     if (const Policy* policy = loaded.policy.get()) {
-      fmt::print("{} is valid (packet rules: {}, limits: {}, routes: {})\n", loaded.bundle.source, policy->packets.size(), policy->limits.size(), std::ranges::count(policy->routes, false, &Route::implied));
+      fmt::print("{} is valid (packet rules: {}, limits: {}, routes: {})\n", loaded.bundle.source,
+                 policy->packets.size(), policy->limits.size(),
+                 std::ranges::count(policy->routes, false, &Route::implied));
     }
   }
   return check.valid() ? Result<>() : Failure("");
@@ -30,7 +34,8 @@ void print_change(const v1::PolicyChange& change) {
   for (const std::string& line : change.changes()) fmt::print("{}\n", line);
   if (change.changes().empty()) fmt::print("no changes\n");
   fmt::print("{}revision {} is in force\n", change.applied() ? "" : "dry run: ", change.revision());
-  if (!change.reverts_at().empty()) fmt::print("it reverts at {} unless you run 'rlbpf policy confirm'\n", change.reverts_at());
+  if (!change.reverts_at().empty())
+    fmt::print("it reverts at {} unless you run 'rlbpf policy confirm'\n", change.reverts_at());
 }
 
 }  // namespace
@@ -60,21 +65,27 @@ Result<> roll_back_policy(const Arguments& arguments) {
 }
 
 Result<> confirm_policy(const Arguments& arguments) {
-  return report(arguments, ask_daemon(arguments, v1::ConfirmPolicyRequest()), [](const v1::Revision& revision) { fmt::print("revision {} stays in force\n", revision.revision()); });
+  return report(
+      arguments, ask_daemon(arguments, v1::ConfirmPolicyRequest()),
+      [](const v1::Revision& revision) { fmt::print("revision {} stays in force\n", revision.revision()); });
 }
 
 Result<> show_policy(const Arguments& arguments) {
   v1::GetPolicyRequest request;
   request.set_revision(arguments.revision);
-  return report(arguments, ask_daemon(arguments, request), [](const v1::ShownPolicy& policy) { fmt::print("{}", policy.text()); });
+  return report(arguments, ask_daemon(arguments, request),
+                [](const v1::ShownPolicy& policy) { fmt::print("{}", policy.text()); });
 }
 
 Result<> show_history(const Arguments& arguments) {
   return report(arguments, ask_daemon(arguments, v1::GetHistoryRequest()), [](const v1::History& history) {
     std::vector<Row> rows{{"REVISION", "APPLIED", "DIGEST", "SOURCE", "CAUSE"}};
     for (const v1::Revision& revision : history.revisions()) {
-      const std::string trial = revision.reverts_at().empty() ? "" : ", on trial until " + revision.reverts_at();
-      rows.push_back({std::to_string(revision.revision()), revision.applied_at(), revision.digest().substr(0, 12), printable(revision.source()), revision.cause() + trial});
+      const std::string trial =
+          revision.reverts_at().empty() ? "" : ", on trial until " + revision.reverts_at();
+      rows.push_back({std::to_string(revision.revision()), revision.applied_at(),
+                      revision.digest().substr(0, 12), printable(revision.source()),
+                      revision.cause() + trial});
     }
     fmt::print("{}", format_table(rows));
   });

@@ -12,13 +12,15 @@ std::string format_table(const std::vector<Row>& rows) {
     numeric.resize(widths.size(), rows.size() > 1);
     for (std::size_t i = 0; i < row.size(); ++i) {
       widths[i] = std::max(widths[i], row[i].size());
-      if (&row != rows.data() && row[i].find_first_not_of("0123456789.%-") != std::string::npos) numeric[i] = false;
+      if (&row != rows.data() && row[i].find_first_not_of("0123456789.%-") != std::string::npos)
+        numeric[i] = false;
     }
   }
   std::string text;
   for (const Row& row : rows) {
     for (std::size_t i = 0; i < row.size(); ++i) {
-      text += numeric[i] ? fmt::format("{:>{}}  ", row[i], widths[i]) : fmt::format("{:<{}}  ", row[i], widths[i]);
+      text += numeric[i] ? fmt::format("{:>{}}  ", row[i], widths[i])
+                         : fmt::format("{:<{}}  ", row[i], widths[i]);
     }
     text.erase(text.find_last_not_of(' ') + 1);
     text += '\n';

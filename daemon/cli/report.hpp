@@ -27,7 +27,8 @@ Result<> report(const Arguments& arguments, const Result<Message>& message, Desc
 }
 
 template <typename Request>
-auto ask_daemon(const Arguments& arguments, const Request& request) -> decltype(std::declval<ControlApi>().call(request)) {
+auto ask_daemon(const Arguments& arguments, const Request& request)
+    -> decltype(std::declval<ControlApi>().call(request)) {
   const auto daemon = connect_to_daemon(arguments.control_socket);
   RLBPF_CHECK(daemon);
   return (*daemon)->call(request);

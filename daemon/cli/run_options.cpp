@@ -67,7 +67,8 @@ Result<std::size_t> header_size(const std::string& text) {
 }
 
 Result<std::string> interface_name(const std::string& text) {
-  if (text.empty() || text.size() >= IFNAMSIZ || text.find_first_of("/ ,") != std::string::npos) return fail("'{}' is not an interface's name; 'ip link' lists them", printable(text));
+  if (text.empty() || text.size() >= IFNAMSIZ || text.find_first_of("/ ,") != std::string::npos)
+    return fail("'{}' is not an interface's name; 'ip link' lists them", printable(text));
   return text;
 }
 
@@ -78,7 +79,8 @@ auto or_off(const std::string& text) -> Result<std::optional<typename decltype(P
 }
 
 Result<std::string> key_prefix(const std::string& text) {
-  if (text.empty() || text != printable(text) || text.contains(' ')) return fail("must be a word of printable ASCII");
+  if (text.empty() || text != printable(text) || text.contains(' '))
+    return fail("must be a word of printable ASCII");
   return text;
 }
 
@@ -86,35 +88,57 @@ std::vector<RunOption> make_table() {
   const ProxyBounds bounds;
   const auto time = format_duration;
   return {
-      {"interface", "NAME", "", "Limit the packets that arrive here", SETS(kernel.interfaces, interface_name), Arity::many},
-      {"attach", "HOOK", "auto", "auto (native XDP, else TC), xdp, xdp-generic or tc", SETS(kernel.attach, one_of<AttachMode>({"auto", "xdp", "xdp-generic", "tc"}))},
-      {"max-sources", "N", "1048576", "Buckets in the kernel", SETS(kernel.most_sources, count_within(1, 1 << 26))},
+      {"interface", "NAME", "", "Limit the packets that arrive here", SETS(kernel.interfaces, interface_name),
+       Arity::many},
+      {"attach", "HOOK", "auto", "auto (native XDP, else TC), xdp, xdp-generic or tc",
+       SETS(kernel.attach, one_of<AttachMode>({"auto", "xdp", "xdp-generic", "tc"}))},
+      {"max-sources", "N", "1048576", "Buckets in the kernel",
+       SETS(kernel.most_sources, count_within(1, 1 << 26))},
       {"max-keys", "N", "1048576", "Counters in the proxy", SETS(most_keys, count_within(1, 1 << 30))},
       {"listen", "ADDR:PORT", "", "Proxy HTTP", SETS(listen, Endpoint::parse), Arity::many},
-      {"upstream", "URL", "", "A backend for the routes that name none", SETS(upstream, BackendUrl::parse), Arity::many},
-      {"upstream-ca", "FILE", "", "Verify https backends by these certificates, not the system's", SETS(upstream_ca, any_text)},
-      {"policy", "PATH", "", "Applied at start and on SIGHUP; without it, the built-in default", SETS(policy, any_text)},
-      {"trusted-proxy", "CIDR", "", "Replaces the policy's client_ip.trusted_proxies", SETS(trusted_proxies, Prefix::parse), Arity::many},
-      {"xff-trusted-hops", "N", "", "Replaces the policy's client_ip.trusted_hops", SETS(trusted_hops, count_within(0, 100))},
-      {"redis", "URL", "", "Share counts; also $REDIS_URL, which 'off' overrides", SETS(redis, or_off<RedisUrl::parse>)},
-      {"redis-timeout", "D", "50ms", "The longest that a request waits for Redis", SETS(redis_timeout, some_time)},
+      {"upstream", "URL", "", "A backend for the routes that name none", SETS(upstream, BackendUrl::parse),
+       Arity::many},
+      {"upstream-ca", "FILE", "", "Verify https backends by these certificates, not the system's",
+       SETS(upstream_ca, any_text)},
+      {"policy", "PATH", "", "Applied at start and on SIGHUP; without it, the built-in default",
+       SETS(policy, any_text)},
+      {"trusted-proxy", "CIDR", "", "Replaces the policy's client_ip.trusted_proxies",
+       SETS(trusted_proxies, Prefix::parse), Arity::many},
+      {"xff-trusted-hops", "N", "", "Replaces the policy's client_ip.trusted_hops",
+       SETS(trusted_hops, count_within(0, 100))},
+      {"redis", "URL", "", "Share counts; also $REDIS_URL, which 'off' overrides",
+       SETS(redis, or_off<RedisUrl::parse>)},
+      {"redis-timeout", "D", "50ms", "The longest that a request waits for Redis",
+       SETS(redis_timeout, some_time)},
       {"redis-prefix", "TEXT", "rl", "Starts every Redis key", SETS(redis_prefix, key_prefix)},
-      {"redis-ca", "FILE", "", "Verify Redis by these certificates, not the system's", SETS(redis_ca, any_text)},
-      {"metrics", "ADDR:PORT", "127.0.0.1:9478", "Serve /metrics, /healthz and /readyz, or 'off'", SETS(metrics, or_off<Endpoint::parse>)},
+      {"redis-ca", "FILE", "", "Verify Redis by these certificates, not the system's",
+       SETS(redis_ca, any_text)},
+      {"metrics", "ADDR:PORT", "127.0.0.1:9478", "Serve /metrics, /healthz and /readyz, or 'off'",
+       SETS(metrics, or_off<Endpoint::parse>)},
       {"control", "SOCKET", own_control_socket(), "Serve the control API", SETS(control_socket, any_text)},
       {"state-dir", "DIR", own_state_folder(), "Applied policies", SETS(state_folder, any_text)},
       {"pin-dir", "DIR", kDefaultPinFolder, "Pinned maps and links", SETS(kernel.pin_folder, any_text)},
       {"workers", "N", std::to_string(usable_cpus()), "Proxy threads", SETS(workers, count_within(1, 1024))},
-      {"log-level", "LEVEL", "info", "debug, info, warning or error", SETS(log_level, one_of<log::Level>({"debug", "info", "warning", "error"}))},
-      {"log-format", "FORMAT", "text", "text or json", SETS(log_format, one_of<log::Format>({"text", "json"}))},
-      {"max-header-size", "SIZE", fmt::format("{}KiB", bounds.header_bytes >> 10), "Of a request's line and headers", SETS(bounds.header_bytes, header_size)},
-      {"header-timeout", "D", time(bounds.header_time), "For a client to send a request's headers", SETS(bounds.header_time, some_time)},
-      {"body-timeout", "D", time(bounds.body_time), "For a client to send or take more of a body", SETS(bounds.body_time, some_time)},
-      {"idle-timeout", "D", time(bounds.idle_time), "Between a connection's requests", SETS(bounds.idle_time, some_time)},
-      {"connect-timeout", "D", time(bounds.connect_time), "For connecting to a backend", SETS(bounds.connect_time, some_time)},
-      {"upstream-timeout", "D", time(bounds.upstream_time), "For a backend to send or take more", SETS(bounds.upstream_time, some_time)},
-      {"stream-timeout", "D", time(bounds.stream_time), "For a silent WebSocket or event stream", SETS(bounds.stream_time, some_time)},
-      {"drain-timeout", "D", time(bounds.drain_time), "For requests to finish after SIGTERM", SETS(bounds.drain_time, some_time)},
+      {"log-level", "LEVEL", "info", "debug, info, warning or error",
+       SETS(log_level, one_of<log::Level>({"debug", "info", "warning", "error"}))},
+      {"log-format", "FORMAT", "text", "text or json",
+       SETS(log_format, one_of<log::Format>({"text", "json"}))},
+      {"max-header-size", "SIZE", fmt::format("{}KiB", bounds.header_bytes >> 10),
+       "Of a request's line and headers", SETS(bounds.header_bytes, header_size)},
+      {"header-timeout", "D", time(bounds.header_time), "For a client to send a request's headers",
+       SETS(bounds.header_time, some_time)},
+      {"body-timeout", "D", time(bounds.body_time), "For a client to send or take more of a body",
+       SETS(bounds.body_time, some_time)},
+      {"idle-timeout", "D", time(bounds.idle_time), "Between a connection's requests",
+       SETS(bounds.idle_time, some_time)},
+      {"connect-timeout", "D", time(bounds.connect_time), "For connecting to a backend",
+       SETS(bounds.connect_time, some_time)},
+      {"upstream-timeout", "D", time(bounds.upstream_time), "For a backend to send or take more",
+       SETS(bounds.upstream_time, some_time)},
+      {"stream-timeout", "D", time(bounds.stream_time), "For a silent WebSocket or event stream",
+       SETS(bounds.stream_time, some_time)},
+      {"drain-timeout", "D", time(bounds.drain_time), "For requests to finish after SIGTERM",
+       SETS(bounds.drain_time, some_time)},
   };
 }
 
@@ -136,7 +160,8 @@ Settings settings_of_environment() {
   for (const RunOption& option : run_option_table()) {
     std::string variable = option.variable();
     if (option.name == "redis" && environment(variable).empty()) variable = "REDIS_URL";
-    if (const std::string value = environment(variable); !value.empty()) settings[option.name].push_back({value, variable});
+    if (const std::string value = environment(variable); !value.empty())
+      settings[option.name].push_back({value, variable});
   }
   return settings;
 }
@@ -144,14 +169,18 @@ Settings settings_of_environment() {
 Result<RunOptions> make_run_options(const std::vector<Settings>& layers) {
   RunOptions options;
   for (const RunOption& option : run_option_table()) {
-    const auto layer = std::ranges::find_if(layers, [&](const Settings& settings) { return settings.contains(option.name); });
+    const auto layer = std::ranges::find_if(
+        layers, [&](const Settings& settings) { return settings.contains(option.name); });
     if (layer == layers.end()) {
       if (!option.default_value.empty()) RLBPF_CHECK(option.set(options, option.default_value));
       continue;
     }
     for (const Setting& setting : layer->at(option.name)) {
-      for (const std::string_view value : option.arity == Arity::many ? split_any(setting.value, ", \t") : std::vector<std::string_view>{setting.value}) {
-        if (const auto set = option.set(options, std::string(value)); !set) return fail("{}: {}", setting.origin, set.error());
+      for (const std::string_view value : option.arity == Arity::many
+                                              ? split_any(setting.value, ", \t")
+                                              : std::vector<std::string_view>{setting.value}) {
+        if (const auto set = option.set(options, std::string(value)); !set)
+          return fail("{}: {}", setting.origin, set.error());
       }
     }
   }

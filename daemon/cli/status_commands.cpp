@@ -7,30 +7,43 @@ namespace {
 
 std::string describe_redis(const v1::Status::Redis& redis) {
   if (!redis.configured()) return "none: this gateway counts alone";
-  return fmt::format("{}, {}, {} errors", redis.address(), redis.up() ? "up" : "DOWN: " + redis.detail(), redis.errors());
+  return fmt::format("{}, {}, {} errors", redis.address(), redis.up() ? "up" : "DOWN: " + redis.detail(),
+                     redis.errors());
 }
 
 void print_status(const v1::Status& status) {
   const v1::Revision& policy = status.policy();
   const v1::Status::Totals& totals = status.totals();
   std::vector<Row> rows{
-      {"Daemon", fmt::format("{}, version {}, pid {}, up {}", status.ready() ? "ready" : "NOT READY", status.version(), status.pid(), format_duration(static_cast<Nanos>(status.uptime_seconds()) * kSecond))},
-      {"Policy", fmt::format("revision {} from {}, applied {}", policy.revision(), printable(policy.source()), policy.applied_at())}};
-  if (!policy.reverts_at().empty()) rows.push_back({"On trial", fmt::format("reverts at {} unless you run 'rlbpf policy confirm'", policy.reverts_at())});
+      {"Daemon",
+       fmt::format("{}, version {}, pid {}, up {}", status.ready() ? "ready" : "NOT READY", status.version(),
+                   status.pid(), format_duration(static_cast<Nanos>(status.uptime_seconds()) * kSecond))},
+      {"Policy", fmt::format("revision {} from {}, applied {}", policy.revision(), printable(policy.source()),
+                             policy.applied_at())}};
+  if (!policy.reverts_at().empty())
+    rows.push_back({"On trial",
+                    fmt::format("reverts at {} unless you run 'rlbpf policy confirm'", policy.reverts_at())});
   for (const v1::Status::Attachment& attachment : status.attachments()) {
-    rows.push_back({"Interface", fmt::format("{}: {}{}", attachment.interface(), attachment.attached() ? "" : "NOT ATTACHED: ", attachment.detail())});
+    rows.push_back(
+        {"Interface", fmt::format("{}: {}{}", attachment.interface(),
+                                  attachment.attached() ? "" : "NOT ATTACHED: ", attachment.detail())});
   }
-  for (const v1::Status::Listener& listener : status.listeners()) rows.push_back({"Listening", fmt::format("{} ({})", listener.address(), listener.kind())});
+  for (const v1::Status::Listener& listener : status.listeners())
+    rows.push_back({"Listening", fmt::format("{} ({})", listener.address(), listener.kind())});
   rows.push_back({"Redis", describe_redis(status.redis())});
-  rows.push_back({"Packets", fmt::format("{} passed, {} dropped", totals.packets_passed(), totals.packets_dropped())});
-  rows.push_back({"Requests", fmt::format("{} allowed, {} limited", totals.requests_allowed(), totals.requests_limited())});
+  rows.push_back(
+      {"Packets", fmt::format("{} passed, {} dropped", totals.packets_passed(), totals.packets_dropped())});
+  rows.push_back({"Requests", fmt::format("{} allowed, {} limited", totals.requests_allowed(),
+                                          totals.requests_limited())});
   for (const std::string& notice : status.notices()) rows.push_back({"At start", notice});
   fmt::print("{}", format_table(rows));
 }
 
 }  // namespace
 
-Result<> show_status(const Arguments& arguments) { return report(arguments, ask_daemon(arguments, v1::GetStatusRequest()), print_status); }
+Result<> show_status(const Arguments& arguments) {
+  return report(arguments, ask_daemon(arguments, v1::GetStatusRequest()), print_status);
+}
 
 Result<> detach_programs(const Arguments& arguments) {
   const auto removed = PacketLimiter::detach(arguments.pin_folder);

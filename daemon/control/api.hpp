@@ -14,7 +14,8 @@
 
 namespace rlbpf {
 
-// The control API without gRPC, whose headers are slow to compile. The daemon implements it, and so does the client.
+// The control API without gRPC, whose headers are slow to compile. The daemon implements it, and so does the
+// client.
 class ControlApi {
  public:
   virtual ~ControlApi() = default;

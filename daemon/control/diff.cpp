@@ -22,8 +22,10 @@ class Differ {
   void compare(const std::string& path, const Outline& before, const Outline& after) {
     if (before == after) return;
     if (before.kind == Kind::map && after.kind == Kind::map) return compare_maps(path, before, after);
-    if (before.kind == Kind::list && after.kind == Kind::list) return compare_lists(path, before.items, after.items);
-    if (has_room()) lines_.push_back(fmt::format("~ {}: {} -> {}", printable(path), shown(before), shown(after)));
+    if (before.kind == Kind::list && after.kind == Kind::list)
+      return compare_lists(path, before.items, after.items);
+    if (has_room())
+      lines_.push_back(fmt::format("~ {}: {} -> {}", printable(path), shown(before), shown(after)));
   }
 
   void compare_files(const Bundle& before, const Bundle& after) {
@@ -41,7 +43,9 @@ class Differ {
         added += known == surplus.end() || ++known->second > 0 ? 1 : 0;
       }
       for (const auto& [line, count] : surplus) removed += std::max(0, -count);
-      if (has_room()) lines_.push_back(fmt::format("~ file {}: {} lines added, {} removed", printable(name), added, removed));
+      if (has_room())
+        lines_.push_back(
+            fmt::format("~ file {}: {} lines added, {} removed", printable(name), added, removed));
     }
   }
 
@@ -60,7 +64,8 @@ class Differ {
 
   void note(char sign, const std::string& path, const Outline& value) {
     if (value.kind == Kind::map && !path.contains('.') && !path.ends_with(']')) {
-      for (std::size_t i = 0; i < value.items.size(); ++i) note(sign, path + "." + value.keys[i], value.items[i]);
+      for (std::size_t i = 0; i < value.items.size(); ++i)
+        note(sign, path + "." + value.keys[i], value.items[i]);
     } else if (has_room()) {
       lines_.push_back(fmt::format("{} {}: {}", sign, printable(path), shown(value)));
     }
@@ -82,7 +87,8 @@ class Differ {
     }
   }
 
-  void compare_lists(const std::string& path, std::span<const Outline> before, std::span<const Outline> after) {
+  void compare_lists(const std::string& path, std::span<const Outline> before,
+                     std::span<const Outline> after) {
     const std::size_t first = std::ranges::mismatch(before, after).in1 - before.begin();
     while (before.size() > first && after.size() > first && before.back() == after.back()) {
       before = before.first(before.size() - 1);
@@ -97,7 +103,9 @@ class Differ {
     Surplus surplus;
     for (const Outline& item : before.subspan(first)) --surplus[item.text];
     for (const Outline& item : after.subspan(first)) ++surplus[item.text];
-    const auto differs = [&](const Outline& item) { return item.kind != Kind::scalar || surplus[item.text] != 0; };
+    const auto differs = [&](const Outline& item) {
+      return item.kind != Kind::scalar || surplus[item.text] != 0;
+    };
     for (std::size_t i = first; i < before.size(); ++i) {
       if (differs(before[i])) note('-', path_to(i), before[i]);
     }

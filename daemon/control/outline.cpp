@@ -15,7 +15,8 @@ using Kind = Node::Kind;
 bool names_credential(std::string_view name) {
   const std::string plain = lowered(name);
   const auto has = [&](std::string_view word) { return plain.contains(word); };
-  return std::ranges::any_of(std::array{"secret", "token", "passw", "auth", "cookie", "credential"}, has) || plain.ends_with("key");
+  return std::ranges::any_of(std::array{"secret", "token", "passw", "auth", "cookie", "credential"}, has) ||
+         plain.ends_with("key");
 }
 
 class Tracer {
@@ -28,12 +29,18 @@ class Tracer {
 
   Outline trace(const Node& node, bool secret, bool in_headers) const {
     Outline outline{.kind = node.kind, .text = node.text};
-    outline.secret = node.kind == Kind::scalar && (secret || std::ranges::any_of(secret_values_, [&](std::string_view value) { return node.text.contains(value); }));
+    outline.secret = node.kind == Kind::scalar &&
+                     (secret || std::ranges::any_of(secret_values_, [&](std::string_view value) {
+                        return node.text.contains(value);
+                      }));
     const Node* header = in_headers && node.kind == Kind::map ? node.find("name") : nullptr;
     for (std::size_t i = 0; i < node.items.size(); ++i) {
-      const std::string_view key = node.kind == Kind::map ? std::string_view(outline.keys.emplace_back(node.keys[i]->text)) : "";
-      const bool tests_credential = in_headers && key != "name" && key != "present" && names_credential(header != nullptr ? header->text : key);
-      outline.items.push_back(trace(*node.items[i], secret || tests_credential || key == "hmac_secret", in_headers || key == "headers"));
+      const std::string_view key =
+          node.kind == Kind::map ? std::string_view(outline.keys.emplace_back(node.keys[i]->text)) : "";
+      const bool tests_credential = in_headers && key != "name" && key != "present" &&
+                                    names_credential(header != nullptr ? header->text : key);
+      outline.items.push_back(trace(*node.items[i], secret || tests_credential || key == "hmac_secret",
+                                    in_headers || key == "headers"));
     }
     return outline;
   }
@@ -43,7 +50,8 @@ class Tracer {
 };
 
 std::string with_variables_escaped(std::string text) {
-  for (std::size_t at = text.find("${"); at != std::string::npos; at = text.find("${", at + 3)) text.insert(at, "$");
+  for (std::size_t at = text.find("${"); at != std::string::npos; at = text.find("${", at + 3))
+    text.insert(at, "$");
   return text;
 }
 
@@ -73,7 +81,8 @@ Outline Outline::of(const Bundle& bundle) {
   Inputs inputs = Inputs::sealed(bundle);
   const Tracer tracer(bundle);
   Outline documents{.kind = Kind::list};
-  for (const NodePtr& document : parse_documents(inputs, ignored)) documents.items.push_back(tracer.trace(*document, false, false));
+  for (const NodePtr& document : parse_documents(inputs, ignored))
+    documents.items.push_back(tracer.trace(*document, false, false));
   return documents;
 }
 
@@ -88,8 +97,10 @@ std::string Outline::to_yaml(bool on_one_line) const {
 
 std::string show_policy(const Bundle& bundle) {
   const Outline documents = Outline::of(bundle);
-  const bool has_variables = std::ranges::any_of(bundle.documents, [](const TextFile& file) { return file.text.contains("${"); });
-  if (bundle.documents.size() == 1 && !has_variables && !documents.has_secret()) return bundle.documents.front().text;
+  const bool has_variables =
+      std::ranges::any_of(bundle.documents, [](const TextFile& file) { return file.text.contains("${"); });
+  if (bundle.documents.size() == 1 && !has_variables && !documents.has_secret())
+    return bundle.documents.front().text;
   std::vector<std::string> texts;
   texts.reserve(documents.items.size());
   for (const Outline& document : documents.items) texts.push_back(document.to_yaml(false) + "\n");

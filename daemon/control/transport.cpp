@@ -41,7 +41,8 @@ class GrpcServer final : public ControlServer, v1::Control::Service {
 
   bool listen(const std::string& socket) {
     grpc::EnableDefaultHealthCheckService(true);
-    [[maybe_unused]] static const bool reflects = (grpc::reflection::InitProtoReflectionServerBuilderPlugin(), true);
+    [[maybe_unused]] static const bool reflects =
+        (grpc::reflection::InitProtoReflectionServerBuilderPlugin(), true);
     grpc::ServerBuilder builder;
     builder.AddListeningPort("unix:" + socket, grpc::InsecureServerCredentials());
     builder.SetMaxReceiveMessageSize(kMostMessageBytes);
@@ -52,9 +53,9 @@ class GrpcServer final : public ControlServer, v1::Control::Service {
   }
 
  private:
-#define RLBPF_SERVE(name, reply)                                                                    \
+#define RLBPF_SERVE(name, reply)                                                                       \
   grpc::Status name(grpc::ServerContext*, const v1::name##Request* request, v1::reply* out) override { \
-    return deliver(api_.call(*request), *out);                                                      \
+    return deliver(api_.call(*request), *out);                                                         \
   }
   RLBPF_CONTROL_CALLS(RLBPF_SERVE)
 
@@ -68,24 +69,31 @@ class GrpcClient final : public ControlApi {
     grpc::ChannelArguments arguments;
     arguments.SetMaxReceiveMessageSize(kMostMessageBytes);
     arguments.SetString(GRPC_ARG_DEFAULT_AUTHORITY, "localhost");
-    stub_ = v1::Control::NewStub(grpc::CreateCustomChannel("unix:" + socket, grpc::InsecureChannelCredentials(), arguments));
+    stub_ = v1::Control::NewStub(
+        grpc::CreateCustomChannel("unix:" + socket, grpc::InsecureChannelCredentials(), arguments));
   }
 
-#define RLBPF_FORWARD(name, reply) \
-  Result<v1::reply> call(const v1::name##Request& request) override { return forward(&v1::Control::Stub::name, request); }
+#define RLBPF_FORWARD(name, reply)                                    \
+  Result<v1::reply> call(const v1::name##Request& request) override { \
+    return forward(&v1::Control::Stub::name, request);                \
+  }
   RLBPF_CONTROL_CALLS(RLBPF_FORWARD)
 
  private:
   template <typename Request, typename Reply>
-  Result<Reply> forward(grpc::Status (v1::Control::Stub::*method)(grpc::ClientContext*, const Request&, Reply*), const Request& request) {
+  Result<Reply> forward(grpc::Status (v1::Control::Stub::*method)(grpc::ClientContext*, const Request&,
+                                                                  Reply*),
+                        const Request& request) {
     grpc::ClientContext context;
     context.set_deadline(std::chrono::system_clock::now() + kLongestCall);
     Reply reply;
     const grpc::Status status = (*stub_.*method)(&context, request, &reply);
     if (status.ok()) return reply;
     if (status.error_code() == grpc::StatusCode::FAILED_PRECONDITION) return Failure(status.error_message());
-    if (status.error_code() == grpc::StatusCode::UNIMPLEMENTED) return fail("the daemon on {} is older than this command; restart it", socket_);
-    return fail("the daemon on {} did not answer: {}; see its log, and 'rlbpf status' for what is in force", socket_, status.error_message());
+    if (status.error_code() == grpc::StatusCode::UNIMPLEMENTED)
+      return fail("the daemon on {} is older than this command; restart it", socket_);
+    return fail("the daemon on {} did not answer: {}; see its log, and 'rlbpf status' for what is in force",
+                socket_, status.error_message());
   }
 
   std::string socket_;
@@ -98,7 +106,8 @@ Result<> ControlServer::check_vacant(const std::string& socket) {
   struct stat found{};
   if (lstat(socket.c_str(), &found) != 0) return {};
   if (!S_ISSOCK(found.st_mode)) return fail("{} exists and is not a socket; give another --control", socket);
-  if (start_connecting(socket)) return fail("a daemon is already running on {}; stop it, or give another --control", socket);
+  if (start_connecting(socket))
+    return fail("a daemon is already running on {}; stop it, or give another --control", socket);
   return {};
 }
 
@@ -108,7 +117,10 @@ Result<std::unique_ptr<ControlServer>> ControlServer::start(const std::string& s
   RLBPF_CHECK(check_vacant(socket));
   auto server = std::make_unique<GrpcServer>(api);
   if (!server->listen(socket) || chmod(socket.c_str(), 0660) != 0) {
-    return fail("cannot listen on {}; give --control a path of under 100 characters in a folder that this user may write", socket);
+    return fail(
+        "cannot listen on {}; give --control a path of under 100 characters in a folder that this user may "
+        "write",
+        socket);
   }
   return server;
 }
@@ -116,7 +128,8 @@ Result<std::unique_ptr<ControlServer>> ControlServer::start(const std::string& s
 Result<std::unique_ptr<ControlApi>> connect_to_daemon(const std::string& socket) {
   // gRPC does not say why it could not connect.
   if (const auto probe = start_connecting(socket); !probe) {
-    const char* advice = errno == EACCES ? "run this as root or as a member of the socket's group" : "start one with 'rlbpf run', or name its socket with --control";
+    const char* advice = errno == EACCES ? "run this as root or as a member of the socket's group"
+                                         : "start one with 'rlbpf run', or name its socket with --control";
     return fail("cannot reach a daemon on {}: {}; {}", socket, probe.error(), advice);
   }
   quieten_grpc();

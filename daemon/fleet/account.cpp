@@ -1,14 +1,17 @@
 #include "fleet/account.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 namespace rlbpf {
 namespace {
 
 // Also how long a gateway may miss that another gave tokens back or reset the key.
 constexpr Nanos kLongestMemory = 250 * kMillisecond;
+constexpr Nanos kNever = std::numeric_limits<Nanos>::max();
+constexpr std::int64_t kSmallShare = 256;
 constexpr Nanos kShortestLoan = kMillisecond;
-constexpr std::int64_t kLeastHotDemand = 4;
+constexpr std::int64_t kLeastHotDemand = 3;
 // Refusals that count go to the store one by one at first, so that a client sees its true count.
 constexpr int kRefusalsToldSingly = 16;
 
@@ -24,11 +27,14 @@ Nanos less(Nanos duration, Nanos elapsed) { return std::max<Nanos>(0, duration -
 
 }  // namespace
 
-Account::Account(const SharedKey& key, std::string name, Nanos now) : key_(key), name_(std::move(name)), demand_since_(now) {}
+Account::Account(const SharedKey& key, std::string name, Nanos now)
+    : key_(key), name_(std::move(name)), demand_since_(now) {}
 
 void Account::follow(const SharedKey& key) {
   const Meter& old = key_.meter;
-  if (key.meter.capacity == old.capacity && key.meter.interval == old.interval && key.meter.count_denied == old.count_denied && key.leased == key_.leased) return;
+  if (key.meter.capacity == old.capacity && key.meter.interval == old.interval &&
+      key.meter.count_denied == old.count_denied && key.leased == key_.leased)
+    return;
   key_ = key;
   forget_refusal();
   for (Loan& loan : loans_) loan.expires = 0;
@@ -39,7 +45,9 @@ bool Account::is_greedy(Nanos now) const { return now - last_refused_ < kSecond;
 // A sliding window holds each loan for its life as well, which a saturating client pays for.
 Nanos Account::loan_life(Nanos now) const {
   const Nanos usual = usual_life(key_.meter);
-  return key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now) ? std::min(usual, key_.meter.period / 30) : usual;
+  return key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now)
+             ? std::min(usual, key_.meter.period / 30)
+             : usual;
 }
 
 void Account::count_demand(Nanos now) {
@@ -56,8 +64,10 @@ void Account::count_demand(Nanos now) {
 std::int64_t Account::demand(Nanos now) const {
   const Nanos span = usual_life(key_.meter);
   if (!key_.leased || span < kShortestLoan || now - demand_since_ >= 2 * span) return 0;
-  const std::int64_t recent = demand_now_ + demand_before_ * std::min(span, less(span, now - demand_since_)) / span;
-  return recent < kLeastHotDemand ? 0 : recent * loan_life(now) / span;
+  const std::int64_t recent =
+      demand_now_ + demand_before_ * std::min(span, less(span, now - demand_since_)) / span;
+  // A warm key has lulls, in which it must not fall back to a call for each request.
+  return std::max(recent, demand_before_) < kLeastHotDemand ? 0 : divide_up(recent * loan_life(now), span);
 }
 
 std::int64_t Account::tokens_in_hand(Nanos now) const {
@@ -77,9 +87,11 @@ std::optional<Outcome> Account::known_refusal(Nanos now) const {
 Outcome Account::spend(Loan& loan, Nanos now) const {
   const Grant& grant = loan.grant;
   ++loan.spent;
-  const Nanos unspent = key_.meter.algorithm == Algorithm::token_bucket ? loan.left() * key_.meter.interval : 0;
+  const Nanos unspent =
+      key_.meter.algorithm == Algorithm::token_bucket ? loan.left() * key_.meter.interval : 0;
   const Nanos age = now - loan.granted_at;
-  return {true, grant.used + loan.spent, less(grant.reset_after, age + unspent), loan.left() > 0 ? 0 : less(grant.retry_after, age), grant.receipt};
+  return {true, grant.used + loan.spent, less(grant.reset_after, age + unspent),
+          loan.left() > 0 ? 0 : less(grant.retry_after, age), grant.receipt};
 }
 
 std::optional<Outcome> Account::spend_or_refuse(Nanos now) {
@@ -91,11 +103,13 @@ std::optional<Outcome> Account::spend_or_refuse(Nanos now) {
   const Meter& meter = key_.meter;
   if (meter.count_denied) {
     if (refusals_in_a_row_ < kRefusalsToldSingly) return std::nullopt;
-    if (meter.algorithm == Algorithm::fixed_window && denials_.receipt != refusal->receipt) denials_.count = 0;
+    if (meter.algorithm == Algorithm::fixed_window && denials_.receipt != refusal->receipt)
+      denials_.count = 0;
     denials_ = {denials_.count + 1, refusal->receipt, now};
     // This refusal moves the end of the wait, by no more than these.
     if (meter.algorithm == Algorithm::fixed_window) ++refusal_.count;
-    if (meter.algorithm == Algorithm::token_bucket) refusal->retry_after = std::max(refusal->retry_after, meter.interval);
+    if (meter.algorithm == Algorithm::token_bucket)
+      refusal->retry_after = std::max(refusal->retry_after, meter.interval);
     if (meter.algorithm == Algorithm::sliding_window) refusal->retry_after = meter.period;
   }
   last_refused_ = now;
@@ -120,10 +134,12 @@ void Account::refund(std::int64_t receipt, Nanos now) {
   }
   forget_refusal();
   repay({receipt, 1});
+  repay_by_ = 0;
 }
 
 void Account::repay(Repayment repayment) {
-  if (!repayments_.empty() && repayments_.back().receipt == repayment.receipt && repayments_.back().lapsed == repayment.lapsed) {
+  if (!repayments_.empty() && repayments_.back().receipt == repayment.receipt &&
+      repayments_.back().lapsed == repayment.lapsed) {
     repayments_.back().count += repayment.count;
   } else if (repayment.count > 0) {
     repayments_.push_back(repayment);
@@ -136,14 +152,24 @@ bool Account::wants_early_loan(Nanos now) const {
   const Loan& newest = loans_.back();
   const Nanos life = loan_life(now);
   const Nanos lead = std::min(life / 4, 2 * round_trip_);
-  const bool ends_with_window = key_.meter.algorithm == Algorithm::fixed_window && newest.grant.reset_after <= life;
+  const bool ends_with_window =
+      key_.meter.algorithm == Algorithm::fixed_window && newest.grant.reset_after <= life;
   const bool runs_out = newest.left() * life <= demand(now) * lead;
-  return now < newest.expires && demand(now) > 0 && (runs_out || (newest.expires - now <= lead && !ends_with_window));
+  return now < newest.expires && demand(now) > 0 &&
+         (runs_out || (newest.expires - now <= lead && !ends_with_window));
+}
+
+// What is left of a loan goes back with the call for the next, if one is likely to come.
+Nanos Account::report_due() const {
+  if (denials_.count > 0) return refused_until_;
+  return repayments_.empty() || !loans_.empty() ? kNever : std::max(refused_until_, repay_by_);
 }
 
 std::optional<Borrowing> Account::advance(Nanos now) {
   for (; !loans_.empty() && now >= loans_.front().expires; loans_.erase(loans_.begin())) {
-    repay({loans_.front().grant.receipt, loans_.front().left(), true});
+    const Loan& lapsed = loans_.front();
+    repay({lapsed.grant.receipt, lapsed.left(), true});
+    repay_by_ = lapsed.expires + (lapsed.left() * kSmallShare <= key_.meter.capacity ? loan_life(now) : 0);
   }
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
     std::optional<Outcome> outcome;
@@ -155,18 +181,25 @@ std::optional<Borrowing> Account::advance(Nanos now) {
   waiters_.erase(answered.begin(), answered.end());
   if (calling_) return std::nullopt;
 
-  // What is left of a loan goes back with the call for the next, if one is to come.
   const bool early = wants_early_loan(now);
-  const bool must_report = now >= refused_until_ && (denials_.count > 0 || (!repayments_.empty() && loans_.empty()));
+  const bool must_report = now >= report_due();
   if (waiters_.empty() && !early && !must_report) return std::nullopt;
 
-  Borrowing call{.key = key_, .name = name_, .sent = now, .greedy = is_greedy(now), .life = loan_life(now),
-                 .denials = std::exchange(denials_, {}), .repayments = std::exchange(repayments_, {})};
+  Borrowing call{.key = key_,
+                 .name = name_,
+                 .sent = now,
+                 .greedy = is_greedy(now),
+                 .life = loan_life(now),
+                 .denials = std::exchange(denials_, {}),
+                 .repayments = std::exchange(repayments_, {})};
   for (Waiter& waiter : waiters_) {
     waiter.in_call = true;
     call.needed += waiter.charges ? 1 : 0;
   }
-  if (early || call.needed > 0) call.extra = demand(now) + demand(now) / 8;
+  if (const std::int64_t expected = demand(now); early || call.needed > 0) {
+    call.extra = expected + expected / 16;
+    call.margin = std::lround(3 * std::sqrt(expected));
+  }
   calling_ = true;
   return call;
 }
@@ -179,7 +212,8 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
   }
   const Meter& meter = call.key.meter;
   round_trip_ = std::max(now - call.sent, round_trip_ - round_trip_ / 8);
-  const Nanos life = meter.algorithm == Algorithm::fixed_window ? std::min(call.life, grant->reset_after) : call.life;
+  const Nanos life =
+      meter.algorithm == Algorithm::fixed_window ? std::min(call.life, grant->reset_after) : call.life;
   Loan loan{.grant = *grant, .granted_at = now, .expires = call.sent + life};
 
   std::int64_t refused = 0;
@@ -201,12 +235,13 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
   waiters_.erase(answered.begin(), answered.end());
 
   if (refused > 0) {
-    refusals_in_a_row_ = std::min<std::int64_t>(kRefusalsToldSingly, (is_greedy(now) ? refusals_in_a_row_ : 0) + refused);
+    refusals_in_a_row_ =
+        std::min<std::int64_t>(kRefusalsToldSingly, (is_greedy(now) ? refusals_in_a_row_ : 0) + refused);
     last_refused_ = now;
   }
   if (grant->tokens > call.needed) {
     loans_.push_back(loan);
-    last_loan_whole_ = grant->tokens == call.needed + call.extra;
+    last_loan_whole_ = grant->tokens >= call.needed + call.extra;
   } else {
     // For requests that gave up waiting.
     repay({grant->receipt, loan.left()});
@@ -216,28 +251,37 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
 
 void Account::remember_refusal(const Borrowing& call, const Grant& grant, Nanos now) {
   const Meter& meter = call.key.meter;
-  const std::int64_t counted = meter.count_denied && meter.algorithm == Algorithm::fixed_window ? std::max(call.needed, grant.tokens) + denials_.count : grant.tokens;
+  const std::int64_t counted = meter.count_denied && meter.algorithm == Algorithm::fixed_window
+                                   ? std::max(call.needed, grant.tokens) + denials_.count
+                                   : grant.tokens;
   refusal_ = {false, grant.used + counted, grant.reset_after, grant.retry_after, grant.receipt};
   refusal_at_ = now;
   Nanos quiet = std::min(grant.retry_after, kLongestMemory);
   // A flood would otherwise fetch the tokens one by one as they come.
-  if (call.greedy && call.extra > 0 && grant.retry_after > 0 && meter.algorithm != Algorithm::fixed_window) quiet = std::max(quiet, call.life);
+  if (call.greedy && call.extra > 0 && grant.retry_after > 0 && meter.algorithm != Algorithm::fixed_window)
+    quiet = std::max(quiet, call.life);
   const bool outdated = meter.capacity != key_.meter.capacity || meter.interval != key_.meter.interval;
-  const bool owes_refund = std::ranges::any_of(repayments_, [](const Repayment& repayment) { return !repayment.lapsed; });
+  const bool owes_refund =
+      std::ranges::any_of(repayments_, [](const Repayment& repayment) { return !repayment.lapsed; });
   refused_until_ = outdated || owes_refund ? 0 : call.sent + quiet;
 }
 
 Nanos Account::due() const {
-  Nanos due = calling_ ? std::numeric_limits<Nanos>::max() : std::max({demand_since_ + 2 * usual_life(key_.meter), refused_until_, last_refused_ + kSecond});
-  if (!calling_ && loans_.empty() && (denials_.count > 0 || !repayments_.empty())) due = refused_until_;
+  Nanos due =
+      calling_
+          ? kNever
+          : std::max({demand_since_ + 2 * usual_life(key_.meter), refused_until_, last_refused_ + kSecond});
+  if (!calling_ && report_due() != kNever) due = report_due();
   if (!loans_.empty()) due = std::min(due, loans_.front().expires);
   for (const Waiter& waiter : waiters_) due = std::min(due, waiter.deadline);
   return due;
 }
 
 bool Account::is_idle(Nanos now) const {
-  if (calling_ || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0) return false;
-  return now >= refused_until_ && !is_greedy(now) && (!key_.leased || now >= demand_since_ + 2 * usual_life(key_.meter));
+  if (calling_ || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0)
+    return false;
+  return now >= refused_until_ && !is_greedy(now) &&
+         (!key_.leased || now >= demand_since_ + 2 * usual_life(key_.meter));
 }
 
 }  // namespace rlbpf

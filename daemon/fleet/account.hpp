@@ -53,6 +53,7 @@ class Account {
   std::int64_t demand(Nanos now) const;
   std::int64_t tokens_in_hand(Nanos now) const;
   bool wants_early_loan(Nanos now) const;
+  Nanos report_due() const;
   Outcome spend(Loan& loan, Nanos now) const;
   std::optional<Outcome> spend_or_refuse(Nanos now);
   void repay(Repayment repayment);
@@ -63,6 +64,7 @@ class Account {
   absl::InlinedVector<Loan, 2> loans_;  // oldest first
   absl::InlinedVector<Waiter, 1> waiters_;
   std::vector<Repayment> repayments_;
+  Nanos repay_by_ = 0;
   Denials denials_;
   bool calling_ = false;
   bool last_loan_whole_ = false;

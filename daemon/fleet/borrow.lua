@@ -4,7 +4,8 @@ local function argument(index) return tonumber(ARGV[index]) end
 local deadline, capacity, period, interval = argument(2), argument(3), argument(4), argument(5)
 local window, needed, extra, greedy, life = argument(6), argument(7), argument(8), ARGV[9] == '1', argument(10)
 local count_denied, denials, denied_at = ARGV[11] == '1', argument(12), now - argument(13)
-local first_repayment = 14 -- then receipt, count and lapsed, for each
+local margin = argument(14)
+local first_repayment = 15 -- then receipt, count and lapsed, for each
 local changes = needed + extra + denials > 0 or #ARGV >= first_repayment
 
 -- Nobody waits for this call any more, or it names a window that is not the present one.
@@ -19,7 +20,9 @@ local function share(available)
   available = math.max(0, available)
   local tokens = math.min(needed, available)
   local spare = available - tokens
-  return tokens + math.min(extra, greedy and spare or math.floor(spare / 8)), count_denied and needed - tokens or 0
+  local ahead = math.min(extra, math.floor(spare / 8)) + math.min(margin, math.floor(spare / 64))
+  if greedy then ahead = math.min(extra + margin, spare) end
+  return tokens + ahead, count_denied and needed - tokens or 0
 end
 
 local function token_bucket()
@@ -30,6 +33,7 @@ local function token_bucket()
   if capacity > last_capacity then owed, excess = owed + excess, 0 end
   if owed > capacity then owed, excess = capacity, excess + owed - capacity end
 
+  at = math.min(at, now) -- The clock may have been set back.
   local function refill(time)
     owed = owed - math.max(0, time - at) / interval
     if owed < 0 then owed, excess = 0, math.max(0, excess + owed) end

@@ -18,9 +18,11 @@ std::string_view borrow_script() {
 
 // The digit is the version of the value's format.
 std::string counter_key(const Meter& meter, std::string_view name, Nanos server_time) {
-  if (meter.algorithm == Algorithm::fixed_window) return fmt::format("{}:{}:{}", name, period_label(meter.period), server_time / meter.period);
+  if (meter.algorithm == Algorithm::fixed_window)
+    return fmt::format("{}:{}:{}", name, period_label(meter.period), server_time / meter.period);
   const char* format = meter.algorithm == Algorithm::token_bucket ? "tb1" : "sw1";
-  return meter.identity == 0 ? fmt::format("{}:{}", name, format) : fmt::format("{}:{}:{}", name, format, period_label(meter.period));
+  return meter.identity == 0 ? fmt::format("{}:{}", name, format)
+                             : fmt::format("{}:{}:{}", name, format, period_label(meter.period));
 }
 
 RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times) {
@@ -40,9 +42,11 @@ RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times) {
                          microseconds(borrowing.life),
                          flag(meter.count_denied),
                          std::to_string(denials.count),
-                         microseconds(denials.count > 0 ? borrowing.sent - denials.latest : 0)};
+                         microseconds(denials.count > 0 ? borrowing.sent - denials.latest : 0),
+                         std::to_string(borrowing.margin)};
   for (const Repayment& repayment : borrowing.repayments) {
-    arguments.insert(arguments.end(), {std::to_string(repayment.receipt), std::to_string(repayment.count), flag(repayment.lapsed)});
+    arguments.insert(arguments.end(), {std::to_string(repayment.receipt), std::to_string(repayment.count),
+                                       flag(repayment.lapsed)});
   }
   return arguments;
 }

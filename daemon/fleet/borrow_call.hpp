@@ -9,7 +9,8 @@
 namespace rlbpf {
 
 // Sets the Lua variable `now` from Redis's clock.
-constexpr std::string_view kRedisClock = "local time = redis.call('TIME') local now = time[1] * 1e6 + time[2]\n";
+constexpr std::string_view kRedisClock =
+    "local time = redis.call('TIME') local now = time[1] * 1e6 + time[2]\n";
 
 // Needs a line before it that sets `now`.
 std::string_view borrow_script();

@@ -30,7 +30,8 @@ std::size_t slot_of(std::string_view key) {
 
 Cluster::Cluster(RedisContext& context, const RedisUrl& url, std::string probe_prefix)
     : context_(context), login_(url.login), probe_prefix_(std::move(probe_prefix)), owners_(kClusterSlots) {
-  for (const RedisNode& node : url.nodes) seeds_.push_back(std::make_unique<RedisLink>(context, node, login_, ""));
+  for (const RedisNode& node : url.nodes)
+    seeds_.push_back(std::make_unique<RedisLink>(context, node, login_, ""));
 }
 
 Cluster::Member& Cluster::member(const RedisNode& node, const std::string& probe_key) {
@@ -72,7 +73,9 @@ RedisHealth Cluster::health() const {
   }
   health.whole &= health.usable;
   if (!health.usable && health.trouble.empty()) {
-    health.trouble = std::ranges::any_of(seeds_, &RedisLink::usable) ? trouble_ : "no node answers: " + seeds_.front()->failure();
+    health.trouble = std::ranges::any_of(seeds_, &RedisLink::usable)
+                         ? trouble_
+                         : "no node answers: " + seeds_.front()->failure();
   }
   return health;
 }
@@ -109,7 +112,8 @@ void Cluster::ask_for_slots() {
     if (is_array(reply, 1)) {
       read_slots(*reply, asked->node());
     } else if (reply != nullptr) {
-      trouble_ = reply->type == REDIS_REPLY_ERROR ? printable(text_of(*reply)) : "the cluster has assigned no slots";
+      trouble_ =
+          reply->type == REDIS_REPLY_ERROR ? printable(text_of(*reply)) : "the cluster has assigned no slots";
     }
   });
 }

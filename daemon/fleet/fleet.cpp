@@ -17,9 +17,10 @@ Fleet::Fleet(const RedisOptions& options, Resolver& resolver)
       address_(options.url.to_string()),
       timeout_(options.timeout),
       script_(std::string(kRedisClock).append(borrow_script())),
-      ticker_(loop_, [this] {
-        if (tick(loop_.now().steady)) ticker_.start(kTick);
-      }),
+      ticker_(loop_,
+              [this] {
+                if (tick(loop_.now().steady)) ticker_.start(kTick);
+              }),
       redis_(loop_, resolver, options),
       thread_([this] {
         pthread_setname_np(pthread_self(), "rlbpf-fleet");
@@ -39,7 +40,9 @@ void Fleet::stop() {
   redis_.close();
 }
 
-FleetStatus Fleet::status() const { return {address_, redis_.health(), redis_.calls(), redis_.errors() + timeouts()}; }
+FleetStatus Fleet::status() const {
+  return {address_, redis_.health(), redis_.calls(), redis_.errors() + timeouts()};
+}
 
 // Calls gather while the thread is busy, and leave in one write.
 void Fleet::send(Borrowing call) {

@@ -27,6 +27,7 @@ struct Borrowing {
   Nanos sent = 0;
   std::int64_t needed = 0;  // by requests that wait
   std::int64_t extra = 0;   // ahead of need
+  std::int64_t margin = 0;  // for chance, if the budget can well spare it
   bool greedy = false;      // may take the last of the budget ahead of need
   Nanos life = 0;           // of the extra tokens, from `sent`
   Denials denials;

@@ -25,7 +25,9 @@ std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, Nanos now)
 LoanBook::Accounts::iterator LoanBook::open(Shard& shard, SharedQuestion question, Nanos now) {
   const auto entry = shard.accounts.find(question.key.fingerprint);
   if (entry != shard.accounts.end()) return entry;
-  return shard.accounts.emplace(question.key.fingerprint, Entry{Account(question.key, std::move(question.name), now)}).first;
+  return shard.accounts
+      .emplace(question.key.fingerprint, Entry{Account(question.key, std::move(question.name), now)})
+      .first;
 }
 
 void LoanBook::ask(SharedQuestion question, Nanos now, Callback callback) {
@@ -58,7 +60,8 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
 void LoanBook::forget_refusal(Fingerprint key) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
-  if (const auto entry = shard.accounts.find(key); entry != shard.accounts.end()) entry->second.account.forget_refusal();
+  if (const auto entry = shard.accounts.find(key); entry != shard.accounts.end())
+    entry->second.account.forget_refusal();
 }
 
 void LoanBook::advance(Shard& shard, Accounts::iterator entry, Nanos now) {

@@ -30,8 +30,6 @@ RedisClient::RedisClient(EventLoop& loop, Resolver& resolver, const RedisOptions
   timer_.start(0);
 }
 
-
-
 void RedisClient::tend() {
   timer_.start(kTendPeriod);
   topology_->tend();
@@ -46,10 +44,12 @@ void RedisClient::review_health() {
   const std::lock_guard lock(mutex_);
   if (!now.trouble.empty() && health_.trouble.empty()) count_error();
   if (!now.trouble.empty() && !warned_ && throttle.admit()) {
-    log::warning("Redis at {} is unavailable: {}; limits follow their fail_mode until it is back", address_, now.trouble);
+    log::warning("Redis at {} is unavailable: {}; limits follow their fail_mode until it is back", address_,
+                 now.trouble);
     warned_ = true;
   }
-  if (now.whole && !health_.whole && (std::exchange(warned_, false) || errors() == 0)) log::info("sharing counts through {}", address_);
+  if (now.whole && !health_.whole && (std::exchange(warned_, false) || errors() == 0))
+    log::info("sharing counts through {}", address_);
   health_ = std::move(now);
 }
 
@@ -63,9 +63,11 @@ Nanos RedisClient::server_time(Nanos steady, std::string_view key) {
   return steady + (link != nullptr && link->clock_offset() ? *link->clock_offset() : clock_offset_);
 }
 
-void RedisClient::run(const RedisScript& script, const std::string& key, RedisCommand arguments, RedisCallback callback) {
+void RedisClient::run(const RedisScript& script, const std::string& key, RedisCommand arguments,
+                      RedisCallback callback) {
   arguments.insert(arguments.begin(), {"EVALSHA", script.digest, "1", key});
-  send(topology_ ? topology_->link_for(key) : nullptr, std::make_shared<Call>(Call{script, std::move(arguments), std::move(callback)}));
+  send(topology_ ? topology_->link_for(key) : nullptr,
+       std::make_shared<Call>(Call{script, std::move(arguments), std::move(callback)}));
 }
 
 void RedisClient::send(RedisLink* link, const std::shared_ptr<Call>& call) {
@@ -98,7 +100,8 @@ void RedisClient::receive(RedisLink& link, const std::shared_ptr<Call>& call, co
     if (RedisLink* other = topology_->follow(error, link.node())) return send(other, call);
   }
   if (reply != nullptr && throttle.admit()) {
-    log::warning("Redis refused a call on {}: {}{}", printable(call->command[3]), printable(error), error.starts_with("MOVED ") ? "; a cluster needs a redis+cluster:// URL" : "");
+    log::warning("Redis refused a call on {}: {}{}", printable(call->command[3]), printable(error),
+                 error.starts_with("MOVED ") ? "; a cluster needs a redis+cluster:// URL" : "");
   }
   count_error();
   call->callback(nullptr);

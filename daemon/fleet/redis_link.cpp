@@ -16,18 +16,25 @@ constexpr Nanos kHeartbeat = 500 * kMillisecond;
 // Under the kernel's first retransmission of a SYN, so that a path which heals is found at once.
 constexpr Nanos kGreetingTime = 900 * kMillisecond;
 constexpr Nanos kLeastPatience = 250 * kMillisecond;
-constexpr std::string_view kProbe = "redis.call('SET', KEYS[1], 1, 'PX', 1000) redis.call('DEL', KEYS[1]) return redis.call('TIME')";
+constexpr std::string_view kProbe =
+    "redis.call('SET', KEYS[1], 1, 'PX', 1000) redis.call('DEL', KEYS[1]) return redis.call('TIME')";
 
 // Of the server as a whole, not of one call. Redis 6 wraps what a script met in words of its own.
 bool is_outage(std::string_view error) {
-  constexpr std::array<std::string_view, 9> kCodes{"READONLY ", "OOM ", "LOADING ", "MISCONF ", "MASTERDOWN ", "NOREPLICAS ", "CLUSTERDOWN ", "BUSY ", "NOAUTH "};
+  constexpr std::array<std::string_view, 9> kCodes{"READONLY ",    "OOM ",        "LOADING ",
+                                                   "MISCONF ",     "MASTERDOWN ", "NOREPLICAS ",
+                                                   "CLUSTERDOWN ", "BUSY ",       "NOAUTH "};
   return std::ranges::any_of(kCodes, [&](std::string_view code) { return error.contains(code); });
 }
 
 }  // namespace
 
 RedisLink::RedisLink(RedisContext& context, RedisNode node, RedisLogin login, std::string probe_key)
-    : Task(context.loop), context_(context), node_(std::move(node)), login_(std::move(login)), probe_key_(std::move(probe_key)) {
+    : Task(context.loop),
+      context_(context),
+      node_(std::move(node)),
+      login_(std::move(login)),
+      probe_key_(std::move(probe_key)) {
   if (node_.port != 0) context_.resolver.want_also("redis", node_.host);
   connect();
 }
@@ -60,7 +67,8 @@ void RedisLink::greet() {
     return [this, step](const redisReply* reply) {
       if (reply == nullptr || reply->type != REDIS_REPLY_ERROR) return;
       // An error may quote the command's arguments.
-      trip(step == "AUTH" ? "it refused the user or password" : fmt::format("{}: {}", step, printable(text_of(*reply))));
+      trip(step == "AUTH" ? "it refused the user or password"
+                          : fmt::format("{}: {}", step, printable(text_of(*reply))));
     };
   };
   if (!login_.user.empty()) {
@@ -71,7 +79,9 @@ void RedisLink::greet() {
   if (login_.database != 0) enqueue({"SELECT", std::to_string(login_.database)}, expect_success("SELECT"));
   // The second is sent on a connection that stands, so its time is that of a call.
   enqueue({"PING"}, [this](const redisReply* reply) {
-    if (reply != nullptr) ask_time(probe_key_.empty() ? RedisCommand{"PING"} : RedisCommand{"EVAL", std::string(kProbe), "1", probe_key_});
+    if (reply != nullptr)
+      ask_time(probe_key_.empty() ? RedisCommand{"PING"}
+                                  : RedisCommand{"EVAL", std::string(kProbe), "1", probe_key_});
   });
 }
 
@@ -80,11 +90,14 @@ void RedisLink::ask_time(const RedisCommand& command) {
     if (reply == nullptr) return;
     if (reply->type == REDIS_REPLY_ERROR && !ready()) return trip(printable(text_of(*reply)));
     if (is_array(reply, 2)) {
-      const auto part = [&](int index) { return parse_number<Nanos>(text_of(*reply->element[index])).value_or(0); };
+      const auto part = [&](int index) {
+        return parse_number<Nanos>(text_of(*reply->element[index])).value_or(0);
+      };
       note_time(part(0) * kSecond + part(1) * kMicrosecond, sent);
     }
     if (ready()) return;
-    if (steady_now() - sent > context_.timeout && !probe_key_.empty()) return trip("it answers more slowly than --redis-timeout");
+    if (steady_now() - sent > context_.timeout && !probe_key_.empty())
+      return trip("it answers more slowly than --redis-timeout");
     state_ = State::ready;
     --attempts_;
     failure_.clear();
@@ -106,7 +119,8 @@ void RedisLink::send(const RedisCommand& command, RedisCallback callback) {
 
 void RedisLink::enqueue(const RedisCommand& command, RedisCallback callback) {
   (output_ << "*").append_number(command.size()) << "\r\n";
-  for (const std::string& word : command) (output_ << "$").append_number(word.size()) << "\r\n" << word << "\r\n";
+  for (const std::string& word : command)
+    (output_ << "$").append_number(word.size()) << "\r\n" << word << "\r\n";
   last_sent_ = loop().now().steady;
   calls_.push_back({last_sent_, std::move(callback)});
   wake();
@@ -131,7 +145,8 @@ void RedisLink::read_replies() {
     input.clear();
     while (state_ != State::waiting) {
       void* parsed = nullptr;
-      if (redisReaderGetReply(reader_.get(), &parsed) != REDIS_OK) return trip("what answers there is not Redis, or wants TLS");
+      if (redisReaderGetReply(reader_.get(), &parsed) != REDIS_OK)
+        return trip("what answers there is not Redis, or wants TLS");
       if (parsed == nullptr) break;
       const std::unique_ptr<void, void (*)(void*)> owned(parsed, freeReplyObject);
       handle(*static_cast<const redisReply*>(parsed));
@@ -140,7 +155,8 @@ void RedisLink::read_replies() {
 }
 
 void RedisLink::handle(const redisReply& reply) {
-  if (calls_.empty() || (reply.type == REDIS_REPLY_ERROR && is_outage(text_of(reply)))) return trip(printable(text_of(reply)));
+  if (calls_.empty() || (reply.type == REDIS_REPLY_ERROR && is_outage(text_of(reply))))
+    return trip(printable(text_of(reply)));
   const Call call = std::move(calls_.front());
   calls_.pop_front();
   if (loop().now().steady - call.sent <= context_.timeout) {
@@ -163,8 +179,10 @@ void RedisLink::tend() {
       break;
     case State::ready:
       // Counted from when it is first seen, so that a pause of this process is not blamed on the server.
-      if (!slow_since_ && !calls_.empty() && now - calls_.front().sent > context_.timeout) slow_since_ = now - context_.timeout;
-      if (slow_since_ && now - *slow_since_ > patience) return trip("it does not answer within --redis-timeout");
+      if (!slow_since_ && !calls_.empty() && now - calls_.front().sent > context_.timeout)
+        slow_since_ = now - context_.timeout;
+      if (slow_since_ && now - *slow_since_ > patience)
+        return trip("it does not answer within --redis-timeout");
       if (calls_.empty() && (slow_since_ || now - last_sent_ >= kHeartbeat)) ask_time({"PING"});
       break;
   }

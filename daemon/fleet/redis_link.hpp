@@ -21,7 +21,9 @@ using RedisCommand = std::vector<std::string>;
 // Null means that no reply will come.
 using RedisCallback = std::function<void(const redisReply*)>;
 
-inline std::string_view text_of(const redisReply& reply) { return {reply.str, reply.str == nullptr ? 0 : reply.len}; }
+inline std::string_view text_of(const redisReply& reply) {
+  return {reply.str, reply.str == nullptr ? 0 : reply.len};
+}
 inline bool is_array(const redisReply* reply, std::size_t least) {
   return reply != nullptr && reply->type == REDIS_REPLY_ARRAY && reply->elements >= least;
 }

@@ -54,7 +54,8 @@ Result<> read_hosts(std::string_view hosts, RedisUrl& url) {
     url.nodes.push_back({std::string(parts->host), *port});
   }
   if (url.nodes.empty()) return fail("it names no host");
-  if (url.nodes.size() > 1 && url.kind == RedisUrl::Kind::single) return fail("several hosts need redis+sentinel:// or redis+cluster://");
+  if (url.nodes.size() > 1 && url.kind == RedisUrl::Kind::single)
+    return fail("several hosts need redis+sentinel:// or redis+cluster://");
   return {};
 }
 
@@ -67,7 +68,8 @@ Result<RedisUrl> RedisUrl::parse(std::string_view text) {
   const std::size_t scheme_end = text.find("://");
   const std::string scheme = scheme_end == std::string_view::npos ? "" : lowered(text.substr(0, scheme_end));
   RedisUrl url{.tls = scheme.starts_with("rediss")};
-  const std::string_view variant = scheme.starts_with("redis") ? std::string_view(scheme).substr(url.tls ? 6 : 5) : "none";
+  const std::string_view variant =
+      scheme.starts_with("redis") ? std::string_view(scheme).substr(url.tls ? 6 : 5) : "none";
   const bool is_unix = scheme == "unix" || scheme == "redis+unix";
   if (variant == "+sentinel") url.kind = Kind::sentinel;
   if (variant == "+cluster") url.kind = Kind::cluster;
@@ -77,7 +79,8 @@ Result<RedisUrl> RedisUrl::parse(std::string_view text) {
 
   std::string_view rest = text.substr(scheme_end + 3);
   // The last "@", so that a password works even if it was not percent-encoded.
-  const std::size_t at = rest.starts_with('/') && is_unix ? std::string_view::npos : rest.substr(0, rest.find("password=")).rfind('@');
+  const std::size_t at = rest.starts_with('/') && is_unix ? std::string_view::npos
+                                                          : rest.substr(0, rest.find("password=")).rfind('@');
   if (at != std::string_view::npos) {
     std::string_view credentials = rest.substr(0, at);
     if (credentials.contains(':')) url.login.user = decoded(take_until(credentials, ':'));
@@ -86,13 +89,15 @@ Result<RedisUrl> RedisUrl::parse(std::string_view text) {
   }
   std::string_view path = take_until(rest, '?');
   if (is_unix) {
-    if (!path.starts_with('/')) return fail("the socket's path must be absolute, as in unix:///run/redis/redis.sock");
+    if (!path.starts_with('/'))
+      return fail("the socket's path must be absolute, as in unix:///run/redis/redis.sock");
     url.nodes.push_back({decoded(path)});
   } else {
     RLBPF_CHECK(read_hosts(take_until(path, '/'), url));
     if (url.kind == Kind::sentinel) {
       url.master_name = decoded(take_until(path, '/'));
-      if (url.master_name.empty()) return fail("it must name the master, as in redis+sentinel://host1,host2/mymaster");
+      if (url.master_name.empty())
+        return fail("it must name the master, as in redis+sentinel://host1,host2/mymaster");
     }
     RLBPF_CHECK(read_database(path, url));
   }

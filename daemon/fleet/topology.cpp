@@ -13,7 +13,8 @@ RedisHealth health_of(const RedisLink& link) { return {link.ready(), link.ready(
 
 class SingleServer final : public Topology {
  public:
-  SingleServer(RedisContext& context, const RedisUrl& url, const std::string& probe_key) : link_(context, url.nodes.front(), url.login, probe_key) {}
+  SingleServer(RedisContext& context, const RedisUrl& url, const std::string& probe_key)
+      : link_(context, url.nodes.front(), url.login, probe_key) {}
 
   RedisLink* link_for(std::string_view) override { return &link_; }
   RedisHealth health() const override { return health_of(link_); }
@@ -25,8 +26,10 @@ class SingleServer final : public Topology {
 
 class Sentinels final : public Topology {
  public:
-  Sentinels(RedisContext& context, RedisUrl url, std::string probe_key) : context_(context), url_(std::move(url)), probe_key_(std::move(probe_key)) {
-    for (const RedisNode& node : url_.nodes) sentinels_.push_back(std::make_unique<RedisLink>(context, node, url_.sentinel_login, ""));
+  Sentinels(RedisContext& context, RedisUrl url, std::string probe_key)
+      : context_(context), url_(std::move(url)), probe_key_(std::move(probe_key)) {
+    for (const RedisNode& node : url_.nodes)
+      sentinels_.push_back(std::make_unique<RedisLink>(context, node, url_.sentinel_login, ""));
   }
 
   RedisLink* link_for(std::string_view) override { return master_.get(); }
@@ -41,7 +44,8 @@ class Sentinels final : public Topology {
     for (const auto& sentinel : sentinels_) sentinel->tend();
     if (named_ && (!master_ || master_->node() != *named_)) {
       log::info("the sentinels name {} as Redis's master", named_->to_string());
-      const auto former = std::exchange(master_, std::make_unique<RedisLink>(context_, *named_, url_.login, probe_key_));
+      const auto former =
+          std::exchange(master_, std::make_unique<RedisLink>(context_, *named_, url_.login, probe_key_));
     }
     if (master_) master_->tend();
     if (context_.loop.now().steady >= next_question_) ask_for_master();
@@ -57,13 +61,15 @@ class Sentinels final : public Topology {
       if (++tried == sentinels_.size()) return;
     }
     next_question_ = context_.loop.now().steady + kQuestionPeriod;
-    sentinels_[turn_ % sentinels_.size()]->send({"SENTINEL", "get-master-addr-by-name", url_.master_name}, [this](const redisReply* reply) {
-      if (is_array(reply, 2)) {
-        named_ = {std::string(text_of(*reply->element[0])), parse_number<std::uint16_t>(text_of(*reply->element[1])).value_or(1)};
-      } else if (reply != nullptr) {
-        trouble_ = fmt::format("the sentinel knows no master named '{}'", url_.master_name);
-      }
-    });
+    sentinels_[turn_ % sentinels_.size()]->send(
+        {"SENTINEL", "get-master-addr-by-name", url_.master_name}, [this](const redisReply* reply) {
+          if (is_array(reply, 2)) {
+            named_ = {std::string(text_of(*reply->element[0])),
+                      parse_number<std::uint16_t>(text_of(*reply->element[1])).value_or(1)};
+          } else if (reply != nullptr) {
+            trouble_ = fmt::format("the sentinel knows no master named '{}'", url_.master_name);
+          }
+        });
   }
 
   RedisContext& context_;
@@ -79,7 +85,8 @@ class Sentinels final : public Topology {
 
 }  // namespace
 
-std::unique_ptr<Topology> Topology::of(RedisContext& context, const RedisUrl& url, const std::string& probe_prefix) {
+std::unique_ptr<Topology> Topology::of(RedisContext& context, const RedisUrl& url,
+                                       const std::string& probe_prefix) {
   switch (url.kind) {
     case RedisUrl::Kind::sentinel: return std::make_unique<Sentinels>(context, url, probe_prefix);
     case RedisUrl::Kind::cluster: return std::make_unique<Cluster>(context, url, probe_prefix);

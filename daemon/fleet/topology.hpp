@@ -17,7 +17,8 @@ struct RedisHealth {
 // Knows which server holds a key, and keeps a link to each.
 class Topology {
  public:
-  static std::unique_ptr<Topology> of(RedisContext& context, const RedisUrl& url, const std::string& probe_prefix);
+  static std::unique_ptr<Topology> of(RedisContext& context, const RedisUrl& url,
+                                      const std::string& probe_prefix);
   virtual ~Topology() = default;
 
   // Null if no server is known for it.

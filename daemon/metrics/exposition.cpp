@@ -27,11 +27,19 @@ struct Family : prometheus::MetricFamily {
 
 class Page {
  public:
-  Family& family(MetricType type, std::string name, std::string help) { return families_.emplace_back(Family{{std::move(name), std::move(help), type, {}}}); }
-  Family& counter(std::string name, std::string help) { return family(MetricType::Counter, std::move(name), std::move(help)); }
-  Family& gauge(std::string name, std::string help) { return family(MetricType::Gauge, std::move(name), std::move(help)); }
+  Family& family(MetricType type, std::string name, std::string help) {
+    return families_.emplace_back(Family{{std::move(name), std::move(help), type, {}}});
+  }
+  Family& counter(std::string name, std::string help) {
+    return family(MetricType::Counter, std::move(name), std::move(help));
+  }
+  Family& gauge(std::string name, std::string help) {
+    return family(MetricType::Gauge, std::move(name), std::move(help));
+  }
 
-  std::string text() const { return prometheus::TextSerializer().Serialize({families_.begin(), families_.end()}); }
+  std::string text() const {
+    return prometheus::TextSerializer().Serialize({families_.begin(), families_.end()});
+  }
 
  private:
   std::deque<Family> families_;
@@ -41,21 +49,24 @@ void add_packets(Page& page, const Readings& readings) {
   Family& packets = page.counter("rlbpf_packets_total", "Packets, by the rule that decided them.");
   Family& bytes = page.counter("rlbpf_bytes_total", "Bytes of packets, by the rule that decided them.");
   for (const auto& [rule, totals] : readings.packets.rules) {
-    for (const auto& [action, tally] : {std::pair("passed", totals.passed), std::pair("dropped", totals.dropped)}) {
+    for (const auto& [action, tally] :
+         {std::pair("passed", totals.passed), std::pair("dropped", totals.dropped)}) {
       packets.add({{"rule", rule}, {"action", action}}, tally.packets);
       bytes.add({{"rule", rule}, {"action", action}}, tally.bytes);
     }
   }
   Family& attached = page.gauge("rlbpf_attached", "Whether the kernel program is on an interface.");
   for (const InterfaceStatus& status : readings.interfaces) {
-    attached.add({{"interface", status.interface}, {"hook", status.attached ? status.hook : "none"}}, status.attached);
+    attached.add({{"interface", status.interface}, {"hook", status.attached ? status.hook : "none"}},
+                 status.attached);
   }
 }
 
 void add_decisions(Page& page, const Readings& readings) {
   // A limit and a packet rule may share a name.
   std::map<std::string_view, std::pair<std::uint64_t, std::uint64_t>> detections;
-  for (const auto& [rule, totals] : readings.packets.rules) detections[rule] = {totals.detected, totals.shadowed};
+  for (const auto& [rule, totals] : readings.packets.rules)
+    detections[rule] = {totals.detected, totals.shadowed};
   Family& requests = page.counter("rlbpf_requests_total", "Requests that a limit allowed or refused.");
   for (const CompiledLimit& compiled : readings.ruleset->limits()) {
     const std::string& name = compiled.limit->name;
@@ -64,50 +75,69 @@ void add_decisions(Page& page, const Readings& readings) {
     detections[name].first += compiled.counters->detected;
     detections[name].second += compiled.counters->shadowed;
   }
-  Family& detected = page.counter("rlbpf_detections_total", "Requests and packets that block mode would have refused.");
+  Family& detected =
+      page.counter("rlbpf_detections_total", "Requests and packets that block mode would have refused.");
   for (const auto& [name, counts] : detections) {
     detected.add({{"limit", std::string(name)}, {"mode", "detect"}}, counts.first);
     detected.add({{"limit", std::string(name)}, {"mode", "shadow"}}, counts.second);
   }
-  Family& evictions = page.counter("rlbpf_evictions_total", "Entries that a full table forgot before their time.");
+  Family& evictions =
+      page.counter("rlbpf_evictions_total", "Entries that a full table forgot before their time.");
   evictions.add({{"table", "sources"}}, readings.packets.evictions);
   evictions.add({{"table", "keys"}}, readings.key_evictions);
 }
 
 void add_proxy(Page& page, const Server& proxy) {
-  Family& responses = page.counter("rlbpf_http_responses_total", "Responses, by status. 499 is a client that left first.");
+  Family& responses =
+      page.counter("rlbpf_http_responses_total", "Responses, by status. 499 is a client that left first.");
   for (std::size_t code = 100; code < WorkerStats::kStatuses; ++code) {
-    const std::uint64_t count = proxy.total([&](const WorkerStats& stats) -> const Tally& { return stats.responses.at(code); });
+    const std::uint64_t count =
+        proxy.total([&](const WorkerStats& stats) -> const Tally& { return stats.responses.at(code); });
     if (count > 0 || code == 200 || code == 429) responses.add({{"code", std::to_string(code)}}, count);
   }
 
-  auto& durations = page.family(MetricType::Histogram, "rlbpf_http_request_duration_seconds", "From a request's head to the end of its response.").metric.emplace_back().histogram;
+  auto& durations = page.family(MetricType::Histogram, "rlbpf_http_request_duration_seconds",
+                                "From a request's head to the end of its response.")
+                        .metric.emplace_back()
+                        .histogram;
   for (std::size_t i = 0; i <= kDurationBounds.size(); ++i) {
-    durations.sample_count += proxy.total([&](const WorkerStats& stats) -> const Tally& { return stats.durations.at(i); });
-    durations.bucket.push_back({durations.sample_count, i < kDurationBounds.size() ? to_seconds(kDurationBounds.at(i)) : std::numeric_limits<double>::infinity()});
+    durations.sample_count +=
+        proxy.total([&](const WorkerStats& stats) -> const Tally& { return stats.durations.at(i); });
+    durations.bucket.push_back({durations.sample_count, i < kDurationBounds.size()
+                                                            ? to_seconds(kDurationBounds.at(i))
+                                                            : std::numeric_limits<double>::infinity()});
   }
   durations.sample_sum = static_cast<double>(proxy.total(&WorkerStats::total_duration)) / kSecond;
 
   page.gauge("rlbpf_http_connections", "Open connections of clients.").add({}, proxy.open_connections());
-  page.counter("rlbpf_http_connections_refused_total", "Connections closed because a bound on their number was reached.").add({}, proxy.total(&WorkerStats::refused_connections));
-  page.counter("rlbpf_upstream_failures_total", "Connections to backends that failed or timed out.").add({}, proxy.total(&WorkerStats::upstream_failures));
-  page.counter("rlbpf_requests_unchecked_total", "Requests that fail_open let pass while Redis was down.").add({}, proxy.total(&WorkerStats::failed_open));
+  page.counter("rlbpf_http_connections_refused_total",
+               "Connections closed because a bound on their number was reached.")
+      .add({}, proxy.total(&WorkerStats::refused_connections));
+  page.counter("rlbpf_upstream_failures_total", "Connections to backends that failed or timed out.")
+      .add({}, proxy.total(&WorkerStats::upstream_failures));
+  page.counter("rlbpf_requests_unchecked_total", "Requests that fail_open let pass while Redis was down.")
+      .add({}, proxy.total(&WorkerStats::failed_open));
 }
 
 void add_fleet(Page& page, const FleetStatus& fleet) {
   page.gauge("rlbpf_redis_up", "Whether counts are being shared through Redis.").add({}, fleet.health.whole);
-  page.counter("rlbpf_redis_errors_total", "Outages of Redis, and calls that failed or came late.").add({}, fleet.errors);
+  page.counter("rlbpf_redis_errors_total", "Outages of Redis, and calls that failed or came late.")
+      .add({}, fleet.errors);
   page.counter("rlbpf_redis_calls_total", "Scripts sent to Redis.").add({}, fleet.calls);
 }
 
 void add_process(Page& page) {
-  page.counter("process_cpu_seconds_total", "User and system time.").add({}, to_seconds(read_clock(CLOCK_PROCESS_CPUTIME_ID)));
+  page.counter("process_cpu_seconds_total", "User and system time.")
+      .add({}, to_seconds(read_clock(CLOCK_PROCESS_CPUTIME_ID)));
   const std::string pages = read_file("/proc/self/statm", 4096).value_or("");
   if (const auto fields = split_any(pages, " "); fields.size() > 1) {
-    page.gauge("process_resident_memory_bytes", "Resident memory.").add({}, parse_number<long>(fields[1]).value_or(0) * sysconf(_SC_PAGESIZE));
+    page.gauge("process_resident_memory_bytes", "Resident memory.")
+        .add({}, parse_number<long>(fields[1]).value_or(0) * sysconf(_SC_PAGESIZE));
   }
-  if (const auto open = list_folder("/proc/self/fd")) page.gauge("process_open_fds", "Open file descriptors.").add({}, open->size());
-  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) page.gauge("process_max_fds", "The limit on open file descriptors.").add({}, files.rlim_cur);
+  if (const auto open = list_folder("/proc/self/fd"))
+    page.gauge("process_open_fds", "Open file descriptors.").add({}, open->size());
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0)
+    page.gauge("process_max_fds", "The limit on open file descriptors.").add({}, files.rlim_cur);
 }
 
 }  // namespace

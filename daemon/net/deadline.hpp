@@ -9,7 +9,8 @@ namespace rlbpf {
 using ListHook = boost::intrusive::list_base_hook<boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
 // A list that its members leave when they are destroyed.
 template <typename T>
-using MemberList = boost::intrusive::list<T, boost::intrusive::base_hook<ListHook>, boost::intrusive::constant_time_size<false>>;
+using MemberList = boost::intrusive::list<T, boost::intrusive::base_hook<ListHook>,
+                                          boost::intrusive::constant_time_size<false>>;
 
 class Deadline;
 

@@ -132,19 +132,21 @@ void EventLoop::on_signals(const std::vector<int>& signals, std::function<void(i
 }
 
 Timer::Timer(EventLoop& loop, std::function<void()> on_expiry)
-    : state_(std::make_shared<State>(State{loop, asio::steady_timer(loop.asio_->context), std::move(on_expiry)})) {}
+    : state_(std::make_shared<State>(
+          State{loop, asio::steady_timer(loop.asio_->context), std::move(on_expiry)})) {}
 
 Timer::~Timer() = default;
 
 void Timer::start(Nanos delay) {
   state_->running = true;
   state_->timer.expires_after(std::chrono::nanoseconds(delay));
-  state_->timer.async_wait([weak = std::weak_ptr(state_), generation = ++state_->generation](const error_code&) {
-    const std::shared_ptr<State> state = weak.lock();
-    if (!state || state->generation != generation) return;
-    state->running = false;
-    state->loop.dispatch(state->on_expiry);
-  });
+  state_->timer.async_wait(
+      [weak = std::weak_ptr(state_), generation = ++state_->generation](const error_code&) {
+        const std::shared_ptr<State> state = weak.lock();
+        if (!state || state->generation != generation) return;
+        state->running = false;
+        state->loop.dispatch(state->on_expiry);
+      });
 }
 
 bool Timer::running() const { return state_->running; }

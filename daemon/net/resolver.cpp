@@ -8,7 +8,9 @@
 namespace rlbpf {
 
 Resolver::Resolver(Nanos refresh_period, std::function<void()> on_change)
-    : refresh_period_(refresh_period), on_change_(std::move(on_change)), thread_([this](const std::stop_token& stop) { refresh(stop); }) {}
+    : refresh_period_(refresh_period),
+      on_change_(std::move(on_change)),
+      thread_([this](const std::stop_token& stop) { refresh(stop); }) {}
 
 void Resolver::want(const std::string& user, const std::set<std::string>& hosts) {
   std::vector<std::string> added;
@@ -16,7 +18,8 @@ void Resolver::want(const std::string& user, const std::set<std::string>& hosts)
     const std::lock_guard lock(mutex_);
     wanted_[user] = hosts;
     std::erase_if(known_, [&](const auto& host) {
-      return std::ranges::none_of(wanted_, [&](const auto& needs) { return needs.second.contains(host.first); });
+      return std::ranges::none_of(wanted_,
+                                  [&](const auto& needs) { return needs.second.contains(host.first); });
     });
     for (const std::string& host : hosts) {
       if (known_.try_emplace(host).second) added.push_back(host);
@@ -66,7 +69,8 @@ void Resolver::refresh(const std::stop_token& stop) {
   while (true) {
     {
       std::unique_lock lock(mutex_);
-      wakeup_.wait_for(lock, stop, std::chrono::nanoseconds(std::min(kSecond, refresh_period_)), [&] { return has_new_host_; });
+      wakeup_.wait_for(lock, stop, std::chrono::nanoseconds(std::min(kSecond, refresh_period_)),
+                       [&] { return has_new_host_; });
       has_new_host_ = false;
     }
     const bool full_round = steady_now() >= next_full_round;

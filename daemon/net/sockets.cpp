@@ -16,7 +16,8 @@ void set_option(const Descriptor& socket, int level, int name, int value) {
 
 // Accepted sockets inherit the listener's options, which saves a call for each.
 Descriptor tcp_socket(const Endpoint& endpoint) {
-  Descriptor made(socket(endpoint.address.is_v4() ? AF_INET : AF_INET6, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  Descriptor made(
+      socket(endpoint.address.is_v4() ? AF_INET : AF_INET6, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (made) set_option(made, IPPROTO_TCP, TCP_NODELAY, 1);
   return made;
 }
@@ -32,12 +33,14 @@ Result<Descriptor> bound_socket(const Endpoint& endpoint, bool shared) {
     if (!endpoint.address.is_v4()) set_option(made, IPPROTO_IPV6, IPV6_V6ONLY, 0);
     if (bind(made.get(), reinterpret_cast<sockaddr*>(&address), size) == 0) return made;
   }
-  const char* advice = errno == EACCES ? "a port under 1024 needs root or CAP_NET_BIND_SERVICE" : "choose another address or port";
+  const char* advice = errno == EACCES ? "a port under 1024 needs root or CAP_NET_BIND_SERVICE"
+                                       : "choose another address or port";
   return fail("cannot listen on {}: {}; {}", endpoint.to_string(), describe_errno(), advice);
 }
 
 Result<Descriptor> connect_socket(Descriptor made, const void* address, socklen_t size) {
-  if (made && (connect(made.get(), static_cast<const sockaddr*>(address), size) == 0 || errno == EINPROGRESS)) return made;
+  if (made && (connect(made.get(), static_cast<const sockaddr*>(address), size) == 0 || errno == EINPROGRESS))
+    return made;
   return Failure(describe_errno());
 }
 
@@ -55,7 +58,8 @@ Result<std::vector<Descriptor>> listen_on(Endpoint endpoint, std::size_t count) 
   while (sockets.size() < count) {
     auto made = bound_socket(endpoint, true);
     RLBPF_CHECK(made);
-    if (listen(made->get(), SOMAXCONN) != 0) return fail("cannot listen on {}: {}", endpoint.to_string(), describe_errno());
+    if (listen(made->get(), SOMAXCONN) != 0)
+      return fail("cannot listen on {}: {}", endpoint.to_string(), describe_errno());
     sockets.push_back(std::move(*made));
   }
   return sockets;
@@ -78,14 +82,16 @@ Result<Descriptor> start_connecting(const std::string& unix_path) {
   sockaddr_un address{.sun_family = AF_UNIX};
   if (unix_path.size() >= sizeof address.sun_path) return fail("the socket's path is too long");
   unix_path.copy(address.sun_path, unix_path.size());
-  return connect_socket(Descriptor(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)), &address, sizeof address);
+  return connect_socket(Descriptor(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)), &address,
+                        sizeof address);
 }
 
 Result<std::vector<Address>> resolve_host(const std::string& host) {
   if (const auto literal = Address::parse(host)) return std::vector{*literal};
   const addrinfo hints{.ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;
-  if (const int error = getaddrinfo(host.c_str(), nullptr, &hints, &found)) return fail("cannot resolve {}: {}", host, gai_strerror(error));
+  if (const int error = getaddrinfo(host.c_str(), nullptr, &hints, &found))
+    return fail("cannot resolve {}: {}", host, gai_strerror(error));
   std::vector<Address> addresses;
   for (const addrinfo* entry = found; entry != nullptr; entry = entry->ai_next) {
     addresses.push_back(Endpoint::from_sockaddr(entry->ai_addr).address);

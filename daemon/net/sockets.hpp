@@ -9,7 +9,8 @@
 
 namespace rlbpf {
 
-// `count` sockets that share one port, a free one if the endpoint's is 0. Fails if anything else listens there.
+// `count` sockets that share one port, a free one if the endpoint's is 0. Fails if anything else listens
+// there.
 Result<std::vector<Descriptor>> listen_on(Endpoint endpoint, std::size_t count);
 Endpoint local_endpoint(int socket);
 // These two return before the connection is made.

@@ -104,7 +104,8 @@ Stream::Io Stream::read_tls(std::span<char> room, std::size_t& count) {
   if (SSL_read_ex(session_.get(), room.data(), room.size(), &count) != 1) return tls_outcome(0);
   // OpenSSL reads ahead by a whole record's room, so far less than that was a short read.
   const std::uint64_t taken = BIO_number_read(socket) - before;
-  if (taken > 0 && taken < kLeastRead / 4 && count <= taken && !readiness_.peer_closed && !SSL_has_pending(session_.get())) {
+  if (taken > 0 && taken < kLeastRead / 4 && count <= taken && !readiness_.peer_closed &&
+      !SSL_has_pending(session_.get())) {
     readiness_.readable = false;
   }
   return Io::done;
@@ -114,9 +115,11 @@ Stream::Io Stream::write(Buffer& pending, std::string_view& more) {
   if (pending.empty() && more.empty()) return Io::done;
   if (!readiness_.writable) return Io::blocked;
   if (session_) return write_tls(pending, more);
-  std::array<iovec, 2> parts{{{const_cast<char*>(pending.view().data()), pending.size()}, {const_cast<char*>(more.data()), more.size()}}};
+  std::array<iovec, 2> parts{{{const_cast<char*>(pending.view().data()), pending.size()},
+                              {const_cast<char*>(more.data()), more.size()}}};
   const msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
-  const ssize_t sent = more.empty() ? send(fd(), parts[0].iov_base, parts[0].iov_len, MSG_NOSIGNAL) : sendmsg(fd(), &message, MSG_NOSIGNAL);
+  const ssize_t sent = more.empty() ? send(fd(), parts[0].iov_base, parts[0].iov_len, MSG_NOSIGNAL)
+                                    : sendmsg(fd(), &message, MSG_NOSIGNAL);
   if (sent < 0 && errno != EAGAIN) return fail_with_errno();
   const std::size_t count = std::max<ssize_t>(sent, 0);
   const std::size_t from_pending = std::min(count, pending.size());
@@ -158,9 +161,11 @@ std::string_view Stream::application_protocol() const {
 
 std::string Stream::failure() const {
   if (session_ && SSL_get_verify_result(session_.get()) != X509_V_OK) {
-    return std::string("TLS certificate: ") + X509_verify_cert_error_string(SSL_get_verify_result(session_.get()));
+    return std::string("TLS certificate: ") +
+           X509_verify_cert_error_string(SSL_get_verify_result(session_.get()));
   }
-  if (const char* reason = tls_error_ != 0 ? ERR_reason_error_string(tls_error_) : nullptr) return std::string("TLS: ") + reason;
+  if (const char* reason = tls_error_ != 0 ? ERR_reason_error_string(tls_error_) : nullptr)
+    return std::string("TLS: ") + reason;
   return error_ != 0 ? describe_errno(error_) : "the connection was closed";
 }
 

@@ -52,7 +52,8 @@ void Backend::keep(std::unique_ptr<BackendConnection> connection, DeadlineQueue&
   idle_.push_back(*connection.release());
 }
 
-BackendGroup::BackendGroup(const std::vector<BackendUrl>& urls, const HostAddresses& addresses, Known& known) {
+BackendGroup::BackendGroup(const std::vector<BackendUrl>& urls, const HostAddresses& addresses,
+                           Known& known) {
   if (!urls.empty()) authority_ = urls.front().authority();
   for (const BackendUrl& url : urls) {
     const auto found = addresses.find(url.host);

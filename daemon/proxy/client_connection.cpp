@@ -15,7 +15,8 @@ constexpr std::size_t kLeastUncopied = 8 << 10;
 
 }  // namespace
 
-ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& settings, Descriptor socket, Address peer)
+ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& settings, Descriptor socket,
+                                   Address peer)
     : Task(worker.loop()), worker_(worker), settings_(settings), peer_(peer) {
   failed_ = !stream.open(std::move(socket), false);
   worker_.add(*this);

@@ -16,7 +16,7 @@ class Codec {
  public:
   // What the connection is left waiting for, which decides its time limit.
   enum class Wait {
-    request,     // nothing is under way
+    request,  // nothing is under way
     head,
     body,
     exchange,    // which keeps its own time

@@ -10,11 +10,18 @@ struct Deadlines {
   static constexpr Nanos kPrecision = 100 * kMillisecond;
 
   explicit Deadlines(const ProxyBounds& bounds)
-      : header(bounds.header_time), body(bounds.body_time), idle(bounds.idle_time), connect(bounds.connect_time),
-        upstream(bounds.upstream_time), stream(bounds.stream_time), linger(bounds.body_time) {}
+      : header(bounds.header_time),
+        body(bounds.body_time),
+        idle(bounds.idle_time),
+        connect(bounds.connect_time),
+        upstream(bounds.upstream_time),
+        stream(bounds.stream_time),
+        linger(bounds.body_time) {}
 
   void expire(Nanos now) {
-    for (DeadlineQueue* queue : {&header, &body, &idle, &connect, &upstream, &stream, &linger, &pooled, &grace}) queue->expire(now);
+    for (DeadlineQueue* queue :
+         {&header, &body, &idle, &connect, &upstream, &stream, &linger, &pooled, &grace})
+      queue->expire(now);
   }
 
   DeadlineQueue header;

@@ -13,18 +13,22 @@ void log_decision(const Decision& decision, Nanos now) {
 
   if (const Step* refusal = decision.refusal()) {
     if (refusal->objection == Verdict::limited && refusals.admit(now)) {
-      log::info("Rate limit exceeded for client {} on tier {}", client.to_string(), refusal->limit->limit->name);
+      log::info("Rate limit exceeded for client {} on tier {}", client.to_string(),
+                refusal->limit->limit->name);
     }
     return;
   }
   if (decision.failed_open() && failures.admit(now)) log::warning("Rate limiter failed, allowing request");
   for (const Step& step : decision.steps()) {
     if (step.objection != Verdict::pass && detections.admit(now)) {
-      log::info("{} mode: limit {} would have refused client {}", name_of(step.mode, kModeNames), step.limit->limit->name, client.to_string());
+      log::info("{} mode: limit {} would have refused client {}", name_of(step.mode, kModeNames),
+                step.limit->limit->name, client.to_string());
     }
   }
   if (decision.overlooked() != Verdict::pass && detections.admit(now)) {
-    log::info("would have refused client {}: {}", client.to_string(), decision.overlooked() == Verdict::denied ? "its address is denied" : "its token is missing or invalid");
+    log::info("would have refused client {}: {}", client.to_string(),
+              decision.overlooked() == Verdict::denied ? "its address is denied"
+                                                       : "its token is missing or invalid");
   }
 }
 

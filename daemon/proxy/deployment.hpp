@@ -22,11 +22,13 @@ class Routing {
     std::map<std::vector<BackendUrl>, BackendGroup*> made;
     const auto group_of = [&](const std::vector<BackendUrl>& urls) {
       BackendGroup*& group = made[urls];
-      if (group == nullptr) group = groups_.emplace_back(std::make_unique<BackendGroup>(urls, deployment.addresses, known)).get();
+      if (group == nullptr)
+        group = groups_.emplace_back(std::make_unique<BackendGroup>(urls, deployment.addresses, known)).get();
       return group;
     };
     BackendGroup* const fallback = group_of(deployment.default_upstream);
-    for (const Route& route : ruleset_->policy().routes) by_route_.push_back(route.upstream.empty() ? fallback : group_of(route.upstream));
+    for (const Route& route : ruleset_->policy().routes)
+      by_route_.push_back(route.upstream.empty() ? fallback : group_of(route.upstream));
   }
 
   const Ruleset& ruleset() const { return *ruleset_; }

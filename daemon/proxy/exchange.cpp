@@ -15,7 +15,10 @@ constexpr int kClientLeft = 499;
 }  // namespace
 
 Exchange::Exchange(Worker& worker)
-    : Task(worker.loop()), worker_(worker), decision_(worker.services().keys, worker.services().store), relay_(worker, *this) {}
+    : Task(worker.loop()),
+      worker_(worker),
+      decision_(worker.services().keys, worker.services().store),
+      relay_(worker, *this) {}
 
 void Exchange::begin(Downstream& client) {
   client_ = &client;
@@ -62,7 +65,8 @@ bool Exchange::describe(const RequestHead& head, Request& request) {
   host_.clear();
   if (head.method == "CONNECT") {
     answer_.set_error(501, "CONNECT is not supported");
-  } else if (head.target.contains('#') || !(path.empty() || path.starts_with('/') || (head.target == "*" && head.method == "OPTIONS"))) {
+  } else if (head.target.contains('#') ||
+             !(path.empty() || path.starts_with('/') || (head.target == "*" && head.method == "OPTIONS"))) {
     answer_.set_error(400, "the target is malformed");
   } else if (!head.authority.empty() && !normalise_host(head.authority, host_)) {
     answer_.set_error(400, "the host is malformed");
@@ -79,13 +83,14 @@ void Exchange::decide() {
   phase_ = question ? Phase::deciding : Phase::unused;
   if (!question) return;
   question->waited = loop().now().steady - started_;
-  worker_.services().store->ask(std::move(*question), loop().now().steady, [this](std::optional<Outcome> outcome) {
-    loop().post([this, outcome] {
-      decision_.answer(outcome, loop().now());
-      decide();
-      if (phase_ != Phase::deciding) act();
-    });
-  });
+  worker_.services().store->ask(std::move(*question), loop().now().steady,
+                                [this](std::optional<Outcome> outcome) {
+                                  loop().post([this, outcome] {
+                                    decision_.answer(outcome, loop().now());
+                                    decide();
+                                    if (phase_ != Phase::deciding) act();
+                                  });
+                                });
 }
 
 void Exchange::act() {
@@ -114,7 +119,11 @@ void Exchange::respond() {
   headers.assign(answer_.headers.begin(), answer_.headers.end());
   if (!answer_.body.empty()) headers.push_back({"Content-Type", answer_.content_type});
   worker_.add_date(headers);
-  client_->send_head({.status = answer_.status, .reason = reason_phrase(answer_.status), .headers = headers, .has_body = !is_head_, .length = answer_.body.size()});
+  client_->send_head({.status = answer_.status,
+                      .reason = reason_phrase(answer_.status),
+                      .headers = headers,
+                      .has_body = !is_head_,
+                      .length = answer_.body.size()});
   if (!is_head_) client_->send_body(answer_.body);
   client_->finish({});
   end(answer_.status);

@@ -45,7 +45,6 @@ class Exchange final : public Task {
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;
   bool is_head_ = false;
-  
 };
 
 }  // namespace rlbpf

@@ -26,12 +26,15 @@ bool is_hop_by_hop(std::string_view name) {
 
 // CGI-style backends read "_" as "-".
 bool starts_like(std::string_view name, std::string_view known) {
-  return name.size() >= known.size() && std::ranges::equal(name.substr(0, known.size()), known, [](char left, char right) {
+  return name.size() >= known.size() &&
+         std::ranges::equal(name.substr(0, known.size()), known, [](char left, char right) {
            return (left == '_' ? '-' : to_lower(left)) == to_lower(right);
          });
 }
 
-bool is_like(std::string_view name, std::string_view known) { return name.size() == known.size() && starts_like(name, known); }
+bool is_like(std::string_view name, std::string_view known) {
+  return name.size() == known.size() && starts_like(name, known);
+}
 
 bool describes_client(std::string_view name) {
   return starts_like(name, "x-forwarded-") || is(name, "forwarded") || is_like(name, "x-real-ip");
@@ -42,7 +45,8 @@ class ConnectionOptions {
  public:
   explicit ConnectionOptions(std::span<const Header> headers) {
     for (const Header& header : headers) {
-      if (is(header.name, "connection") && !is(header.value, "keep-alive") && !is(header.value, "close")) names_.append(header.value).append(",");
+      if (is(header.name, "connection") && !is(header.value, "keep-alive") && !is(header.value, "close"))
+        names_.append(header.value).append(",");
     }
   }
   bool name(std::string_view header) const { return has_token(names_, header); }
@@ -58,7 +62,8 @@ void write_headers(Buffer& out, std::span<const Header> headers) {
 }
 
 bool may_be_trailer(std::string_view name) {
-  return !is_hop_by_hop(name) && !describes_client(name) && !is(name, "host") && !is(name, "authorization") && !is(name, "cookie");
+  return !is_hop_by_hop(name) && !describes_client(name) && !is(name, "host") && !is(name, "authorization") &&
+         !is(name, "cookie");
 }
 
 void write_last_chunk(Buffer& out, std::span<const Header> trailers) {
@@ -71,14 +76,15 @@ void write_last_chunk(Buffer& out, std::span<const Header> trailers) {
 
 void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
   const bool rooted = head.target.starts_with('/') || head.target == "*";
-  out << head.method << (rooted ? " " : " /") << head.target << " HTTP/1.1\r\nHost: "
-      << (head.authority.empty() ? hop.default_authority : head.authority) << "\r\n";
+  out << head.method << (rooted ? " " : " /") << head.target
+      << " HTTP/1.1\r\nHost: " << (head.authority.empty() ? hop.default_authority : head.authority) << "\r\n";
   const ConnectionOptions options(head.headers);
   bool has_proto = false;
   bool has_host = false;
   for (const Header& header : head.headers) {
     const std::string_view name = header.name;
-    if (is_hop_by_hop(name) || is(name, "host") || is(name, "x-forwarded-for") || options.name(name)) continue;
+    if (is_hop_by_hop(name) || is(name, "host") || is(name, "x-forwarded-for") || options.name(name))
+      continue;
     if (is(name, "expect") && is(header.value, "100-continue")) continue;
     if (!hop.trusted && (describes_client(name) || is_like(name, hop.address_header))) continue;
     has_proto |= is(name, "x-forwarded-proto");
@@ -88,7 +94,8 @@ void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
 
   out << "X-Forwarded-For: ";
   for (const Header& header : head.headers) {
-    if (hop.trusted && is(header.name, "x-forwarded-for") && !header.value.empty()) out << header.value << ", ";
+    if (hop.trusted && is(header.name, "x-forwarded-for") && !header.value.empty())
+      out << header.value << ", ";
   }
   thread_local std::string peer;
   peer.clear();
@@ -106,10 +113,12 @@ void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
   out << "\r\n";
 }
 
-void merge_response_headers(std::vector<Header>& out, std::span<const Header> received, std::span<const Header> own) {
+void merge_response_headers(std::vector<Header>& out, std::span<const Header> received,
+                            std::span<const Header> own) {
   const ConnectionOptions options(received);
   for (const Header& header : received) {
-    const bool replaced = std::ranges::any_of(own, [&](const Header& ours) { return is(header.name, ours.name); });
+    const bool replaced =
+        std::ranges::any_of(own, [&](const Header& ours) { return is(header.name, ours.name); });
     if (!replaced && !is_hop_by_hop(header.name) && !options.name(header.name)) out.push_back(header);
   }
   out.insert(out.end(), own.begin(), own.end());

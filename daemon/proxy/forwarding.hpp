@@ -11,14 +11,15 @@ namespace rlbpf {
 struct Hop {
   Address peer;
   bool tls = false;
-  bool trusted = false;              // its forwarding headers are passed on, not replaced
-  std::string_view address_header;   // the policy's client_ip.header
+  bool trusted = false;             // its forwarding headers are passed on, not replaced
+  std::string_view address_header;  // the policy's client_ip.header
   std::string_view default_authority;
 };
 
 void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop);
 // Appends those of a backend's headers that are for the client, then `own`, which replace any of their names.
-void merge_response_headers(std::vector<Header>& out, std::span<const Header> received, std::span<const Header> own);
+void merge_response_headers(std::vector<Header>& out, std::span<const Header> received,
+                            std::span<const Header> own);
 
 void write_headers(Buffer& out, std::span<const Header> headers);
 void write_last_chunk(Buffer& out, std::span<const Header> trailers);

@@ -16,7 +16,8 @@ constexpr int kRequestsInATurn = 64;
 
 }  // namespace
 
-Http1Codec::Http1Codec(ClientConnection& connection) : connection_(connection), parser_(connection.worker().services().bounds.header_bytes) {}
+Http1Codec::Http1Codec(ClientConnection& connection)
+    : connection_(connection), parser_(connection.worker().services().bounds.header_bytes) {}
 
 Http1Codec::~Http1Codec() {
   if (exchange_ != nullptr) exchange_->cancel();
@@ -106,7 +107,8 @@ BodyPiece Http1Codec::read_body() {
       input.consume(bytes.size());
       return {State::data, bytes};
     }
-    if (const BodyPiece piece = tunnel_ ? BodyPiece() : parser_.read_body(input); piece.state != State::blocked) {
+    if (const BodyPiece piece = tunnel_ ? BodyPiece() : parser_.read_body(input);
+        piece.state != State::blocked) {
       body_unread_ = piece.state == State::malformed || !parser_.body_ended();
       return piece;
     }
@@ -130,7 +132,8 @@ void Http1Codec::send_head(const ResponseHead& head) {
   } else if (is_final) {
     const bool open_ended = head.has_body && !head.length;
     chunked_ = open_ended && modern_;
-    if ((open_ended && !modern_) || (body_unread_ && !body_discardable_) || connection_.worker().draining()) keep_alive_ = false;
+    if ((open_ended && !modern_) || (body_unread_ && !body_discardable_) || connection_.worker().draining())
+      keep_alive_ = false;
     if (head.length) (out << "Content-Length: ").append_number(*head.length) << "\r\n";
     if (chunked_) out << "Transfer-Encoding: chunked\r\n";
     if (!keep_alive_) out << "Connection: close\r\n";
@@ -152,7 +155,8 @@ void Http1Codec::finish(std::span<const Header> trailers) {
   exchange_ = nullptr;
   if (!keep_alive_) {
     // A client that asked for the close, and has been read to its end, sends nothing more.
-    const bool silent = !input_suspect_ && !body_unread_ && connection_.input.empty() && !parser_.keep_alive();
+    const bool silent =
+        !input_suspect_ && !body_unread_ && connection_.input.empty() && !parser_.keep_alive();
     ending_ = silent ? Wait::end : Wait::end_unread;
   }
   if (!advancing_) connection_.wake();

@@ -56,7 +56,8 @@ class Reader final : public http::basic_parser<IsRequest> {
   }
 
  private:
-  void on_request_impl(http::verb, string_view method, string_view target, int version, error_code&) override {
+  void on_request_impl(http::verb, string_view method, string_view target, int version,
+                       error_code&) override {
     message_.fields = {.method = method, .target = target, .version = version};
   }
   void on_response_impl(int status, string_view reason, int version, error_code&) override {
@@ -93,7 +94,9 @@ class Reader final : public http::basic_parser<IsRequest> {
     message_.piece = body;
     return body.size();
   }
-  std::size_t on_chunk_body_impl(std::uint64_t, string_view body, error_code& error) override { return on_body_impl(body, error); }
+  std::size_t on_chunk_body_impl(std::uint64_t, string_view body, error_code& error) override {
+    return on_body_impl(body, error);
+  }
   void on_header_impl(error_code&) override {}
   void on_body_init_impl(const boost::optional<std::uint64_t>&, error_code&) override {}
   void on_chunk_header_impl(std::uint64_t, string_view, error_code&) override {}
@@ -126,7 +129,6 @@ struct Http1Parser::State {
   std::optional<Reader<true>> request;
   std::optional<Reader<false>> response;
   Fault fault;
-  
 
   Progress refuse(int status, std::string_view why) {
     fault = {status, why};
@@ -148,7 +150,8 @@ struct Http1Parser::State {
       searched = text.size();
       if (has_bare_line_feed(text, from)) return refuse(400, "a line ends without a carriage return");
       if (text.size() < most_head_bytes) return Progress::incomplete;
-      return text.contains('\n') ? refuse(431, "the headers are too large") : refuse(414, "the target is too long");
+      return text.contains('\n') ? refuse(431, "the headers are too large")
+                                 : refuse(414, "the target is too long");
     }
     searched = 0;
     const std::size_t size = static_cast<const char*>(end) + 4 - text.data();
@@ -158,17 +161,20 @@ struct Http1Parser::State {
     reader.emplace(message, most_head_bytes);
     reader->skip(without_body);
     const error_code error = reader->feed(input, size);
-    if (error == http::error::bad_content_length || error == http::error::bad_transfer_encoding) return refuse(400, "the body's length is ambiguous");
+    if (error == http::error::bad_content_length || error == http::error::bad_transfer_encoding)
+      return refuse(400, "the body's length is ambiguous");
     if (error || !reader->is_header_done()) return refuse(400, "the message is malformed");
     if (message.headers.size() > kMostFields) return refuse(431, "there are too many headers");
     const Fields& fields = message.fields;
     if (fields.codings == 0) return Progress::done;
     const std::string_view last_coding = trim(fields.coding.substr(fields.coding.rfind(',') + 1));
-    if (fields.codings > 1 || fields.has_length || fields.version < 11 || !equals_ignoring_case(last_coding, "chunked") ||
+    if (fields.codings > 1 || fields.has_length || fields.version < 11 ||
+        !equals_ignoring_case(last_coding, "chunked") ||
         has_token(fields.coding.substr(0, fields.coding.size() - last_coding.size()), "chunked")) {
       return refuse(400, "the body's length is ambiguous");
     }
-    return last_coding == fields.coding ? Progress::done : refuse(501, "only the chunked transfer coding is supported");
+    return last_coding == fields.coding ? Progress::done
+                                        : refuse(501, "only the chunked transfer coding is supported");
   }
 };
 
@@ -184,19 +190,23 @@ Progress Http1Parser::read_request(Buffer& input, RequestHead& head) {
     input.consume(2);
     state_->searched = 0;
   }
-  if (const Progress progress = state_->read_head(state_->request, input, false); progress != Progress::done) return progress;
+  if (const Progress progress = state_->read_head(state_->request, input, false); progress != Progress::done)
+    return progress;
   const Fields& fields = state_->message.fields;
   const Reader<true>& reader = *state_->request;
   const bool modern = fields.version >= 11;
-  if (fields.hosts > 1 || (modern && fields.host.empty())) return state_->refuse(400, "there must be one Host header");
+  if (fields.hosts > 1 || (modern && fields.host.empty()))
+    return state_->refuse(400, "there must be one Host header");
   head = {.method = fields.method,
           .target = fields.target,
           .authority = fields.host,
           .protocol = modern ? "HTTP/1.1" : "HTTP/1.0",
           .headers = state_->message.headers,
           .has_body = !reader.is_done(),
-          .expects_continue = modern && !reader.is_done() && equals_ignoring_case(fields.expectation, "100-continue"),
-          .wants_websocket = modern && reader.is_done() && reader.upgrade() && has_token(fields.upgrade, "websocket")};
+          .expects_continue =
+              modern && !reader.is_done() && equals_ignoring_case(fields.expectation, "100-continue"),
+          .wants_websocket =
+              modern && reader.is_done() && reader.upgrade() && has_token(fields.upgrade, "websocket")};
   if (fields.has_length) head.length = reader.content_length().value_or(0);
   for (const std::string_view scheme : {"http://", "https://"}) {
     if (!starts_with_ignoring_case(head.target, scheme)) continue;
@@ -210,7 +220,9 @@ Progress Http1Parser::read_request(Buffer& input, RequestHead& head) {
 }
 
 Progress Http1Parser::read_response(Buffer& input, bool answers_head, ResponseHead& head) {
-  if (const Progress progress = state_->read_head(state_->response, input, answers_head); progress != Progress::done) return progress;
+  if (const Progress progress = state_->read_head(state_->response, input, answers_head);
+      progress != Progress::done)
+    return progress;
   const Fields& fields = state_->message.fields;
   if (fields.status < 100 || fields.status > 599) return state_->refuse(400, "the status is out of range");
   const bool lengthless = fields.status < 200 || fields.status == 204;
@@ -253,7 +265,9 @@ std::span<const Header> Http1Parser::trailers() const { return state_->message.t
 
 Http1Parser::Fault Http1Parser::fault() const { return state_->fault; }
 
-std::string_view reason_phrase(int status) { return http::obsolete_reason(static_cast<http::status>(status)); }
+std::string_view reason_phrase(int status) {
+  return http::obsolete_reason(static_cast<http::status>(status));
+}
 
 bool has_token(std::string_view list, std::string_view token) {
   while (!list.empty()) {

@@ -9,8 +9,13 @@
 namespace rlbpf {
 
 Listener::Listener(Worker& worker, ListenerSettings settings, Descriptor socket)
-    : Task(worker.loop()), worker_(worker), settings_(settings), socket_(std::move(socket)), readiness_{.task = this} {
-  if (!loop().watch(socket_.get(), readiness_)) log::error("cannot watch a listening socket: {}", describe_errno());
+    : Task(worker.loop()),
+      worker_(worker),
+      settings_(settings),
+      socket_(std::move(socket)),
+      readiness_{.task = this} {
+  if (!loop().watch(socket_.get(), readiness_))
+    log::error("cannot watch a listening socket: {}", describe_errno());
 }
 
 void Listener::run() {
@@ -23,7 +28,8 @@ bool Listener::accept_one() {
   static log::Throttle throttle(kMinute);
   sockaddr_storage address{};
   socklen_t size = sizeof address;
-  Descriptor accepted(accept4(socket_.get(), reinterpret_cast<sockaddr*>(&address), &size, SOCK_NONBLOCK | SOCK_CLOEXEC));
+  Descriptor accepted(
+      accept4(socket_.get(), reinterpret_cast<sockaddr*>(&address), &size, SOCK_NONBLOCK | SOCK_CLOEXEC));
   if (accepted) {
     const Address peer = Endpoint::from_sockaddr(reinterpret_cast<sockaddr*>(&address)).address;
     new ClientConnection(worker_, settings_, std::move(accepted), peer);
@@ -34,8 +40,10 @@ bool Listener::accept_one() {
     readiness_.readable = false;
     return false;
   }
-  if (error != EMFILE && error != ENFILE && error != ENOBUFS && error != ENOMEM) return error == ECONNABORTED || error == EINTR;
-  if (throttle.admit()) log::warning("cannot accept connections: {}; raise the limit on open files", describe_errno(error));
+  if (error != EMFILE && error != ENFILE && error != ENOBUFS && error != ENOMEM)
+    return error == ECONNABORTED || error == EINTR;
+  if (throttle.admit())
+    log::warning("cannot accept connections: {}; raise the limit on open files", describe_errno(error));
   return worker_.close_idle_connection();
 }
 

@@ -14,11 +14,13 @@ using State = BodyPiece::State;
 constexpr std::size_t kMostHeld = 48 << 10;
 
 bool is_idempotent(std::string_view method) {
-  return method == "GET" || method == "HEAD" || method == "PUT" || method == "DELETE" || method == "OPTIONS" || method == "TRACE";
+  return method == "GET" || method == "HEAD" || method == "PUT" || method == "DELETE" ||
+         method == "OPTIONS" || method == "TRACE";
 }
 
 bool is_event_stream(const Header& header) {
-  return equals_ignoring_case(header.name, "content-type") && starts_with_ignoring_case(header.value, "text/event-stream");
+  return equals_ignoring_case(header.name, "content-type") &&
+         starts_with_ignoring_case(header.value, "text/event-stream");
 }
 
 }  // namespace
@@ -47,7 +49,8 @@ void Relay::reset() {
 }
 
 std::optional<Relay::End> Relay::advance(Downstream& client, std::span<const Header> own_headers) {
-  if (std::exchange(now_.owes_continue, false)) client.send_head({.status = 100, .reason = "Continue", .has_body = false});
+  if (std::exchange(now_.owes_continue, false))
+    client.send_head({.status = 100, .reason = "Continue", .has_body = false});
   if (const auto end = step(client, own_headers)) return end;
   return watch_time(client);
 }
@@ -101,7 +104,8 @@ std::optional<Relay::End> Relay::connect() {
     if (now_.backend == nullptr) {
       if (now_.backends->authority().empty()) return End{502, "no upstream is configured"};
       if (tried_.empty()) return End{502, "the upstream's name does not resolve"};
-      return now_.timed_out ? End{504, "timed out connecting to the upstream"} : End{502, "cannot connect to the upstream"};
+      return now_.timed_out ? End{504, "timed out connecting to the upstream"}
+                            : End{502, "cannot connect to the upstream"};
     }
     if (!retrying_ && (connection_ = now_.backend->reuse(owner_))) continue;
     auto made = now_.backend->connect(owner_, worker_.services().upstream_tls);
@@ -138,7 +142,7 @@ void Relay::send_request() {
 }
 
 std::optional<Relay::End> Relay::receive(Downstream& client, std::span<const Header> own_headers) {
-  if (!client.has_room() ) return std::nullopt;
+  if (!client.has_room()) return std::nullopt;
   const Io result = connection_->stream.read(connection_->input);
   if (result == Io::blocked) return std::nullopt;
   if (result != Io::done) return handle_close(client, result);
@@ -157,7 +161,8 @@ std::optional<Relay::End> Relay::pass_heads(Downstream& client, std::span<const 
     const auto progress = connection_->parser.read_response(connection_->input, now_.is_head, head);
     if (progress == Http1Parser::Progress::incomplete) break;
     if (progress == Http1Parser::Progress::failed || (head.status == 101 && !now_.wants_websocket)) {
-      drop_backend(progress == Http1Parser::Progress::failed ? connection_->parser.fault().message : "it switched protocols unasked");
+      drop_backend(progress == Http1Parser::Progress::failed ? connection_->parser.fault().message
+                                                             : "it switched protocols unasked");
       return give_up(client, 502, "the upstream's response is malformed");
     }
     if (head.status == 100) continue;
@@ -199,14 +204,16 @@ std::optional<Relay::End> Relay::pass_body(Downstream& client) {
     return give_up(client, 502, {});
   }
   client.finish(connection_->parser.trailers());
-  if (now_.request_ended && !now_.write_failed && all_written() && input.empty() && connection_->parser.keep_alive()) {
+  if (now_.request_ended && !now_.write_failed && all_written() && input.empty() &&
+      connection_->parser.keep_alive()) {
     now_.backend->keep(std::move(connection_), worker_.deadlines().pooled);
   }
   return sent();
 }
 
 std::optional<Relay::End> Relay::handle_close(Downstream& client, Io how) {
-  if (now_.status != 0 && how == Io::ended && (now_.tunnel || connection_->parser.body_ends_with_connection())) {
+  if (now_.status != 0 && how == Io::ended &&
+      (now_.tunnel || connection_->parser.body_ends_with_connection())) {
     client.finish({});
     return sent();
   }
@@ -227,7 +234,8 @@ std::optional<Relay::End> Relay::handle_close(Downstream& client, Io how) {
 
 std::optional<Relay::End> Relay::watch_time(Downstream& client) {
   Deadlines& deadlines = worker_.deadlines();
-  const bool awaits_client = now_.held || (now_.established && !now_.request_ended && !now_.write_failed && !now_.tunnel && all_written());
+  const bool awaits_client = now_.held || (now_.established && !now_.request_ended && !now_.write_failed &&
+                                           !now_.tunnel && all_written());
   // The connection times a client that does not read: only it sees the bytes leave.
   const bool client_is_full = now_.established && !client.has_room();
   if (std::exchange(now_.moved, false) || client_is_full) deadline_.clear();

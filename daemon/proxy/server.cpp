@@ -11,7 +11,8 @@ Server::Server(ProxyServices& services, std::size_t workers) {
 Server::~Server() = default;
 
 void Server::listen(ListenerSettings settings, std::vector<Descriptor> sockets) {
-  for (std::size_t i = 0; i < sockets.size(); ++i) workers_[i % size()]->listen(settings, std::move(sockets[i]));
+  for (std::size_t i = 0; i < sockets.size(); ++i)
+    workers_[i % size()]->listen(settings, std::move(sockets[i]));
 }
 
 void Server::deploy(Deployment deployment) {

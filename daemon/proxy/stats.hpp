@@ -19,9 +19,20 @@ class Tally {
   std::atomic<std::uint64_t> value_{0};
 };
 
-constexpr std::array<Nanos, 14> kDurationBounds{
-    500 * kMicrosecond, kMillisecond, 2500 * kMicrosecond, 5 * kMillisecond, 10 * kMillisecond, 25 * kMillisecond, 50 * kMillisecond,
-    100 * kMillisecond, 250 * kMillisecond, 500 * kMillisecond, kSecond, 2500 * kMillisecond, 10 * kSecond, kMinute};
+constexpr std::array<Nanos, 14> kDurationBounds{500 * kMicrosecond,
+                                                kMillisecond,
+                                                2500 * kMicrosecond,
+                                                5 * kMillisecond,
+                                                10 * kMillisecond,
+                                                25 * kMillisecond,
+                                                50 * kMillisecond,
+                                                100 * kMillisecond,
+                                                250 * kMillisecond,
+                                                500 * kMillisecond,
+                                                kSecond,
+                                                2500 * kMillisecond,
+                                                10 * kSecond,
+                                                kMinute};
 
 struct WorkerStats {
   static constexpr std::size_t kStatuses = 600;

@@ -34,7 +34,9 @@ std::future<void> Worker::call(std::move_only_function<void()> work) {
 }
 
 void Worker::listen(ListenerSettings settings, Descriptor socket) {
-  call([this, settings, socket = std::move(socket)]() mutable { listeners_.emplace_back(*this, settings, std::move(socket)); }).wait();
+  call([this, settings, socket = std::move(socket)]() mutable {
+    listeners_.emplace_back(*this, settings, std::move(socket));
+  }).wait();
 }
 
 std::future<void> Worker::deploy(std::shared_ptr<const Deployment> deployment) {
@@ -85,7 +87,9 @@ std::vector<Header>& Worker::scratch_headers() {
 }
 
 void Worker::add_date(std::vector<Header>& headers) {
-  if (std::ranges::any_of(headers, [](const Header& header) { return equals_ignoring_case(header.name, "date"); })) return;
+  if (std::ranges::any_of(headers,
+                          [](const Header& header) { return equals_ignoring_case(header.name, "date"); }))
+    return;
   if (const std::time_t second = loop_.now().wall / kSecond; std::exchange(date_second_, second) != second) {
     std::tm parts{};
     gmtime_r(&second, &parts);

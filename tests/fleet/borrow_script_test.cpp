@@ -1,0 +1,105 @@
+#include <random>
+
+#include "fleet/simulation.hpp"
+#include "limiter/algorithms.hpp"
+#include "support/skip.hpp"
+
+namespace rlbpf::test {
+namespace {
+
+constexpr Nanos kStart = 20'000 * kDay;
+
+class BorrowScript : public testing::TestWithParam<Algorithm> {
+ protected:
+  void SetUp() override {
+    RLBPF_SKIP_UNLESS(ClockedRedis::is_installed(), "redis-server is missing");
+    redis_.emplace();
+  }
+
+  Grant borrow(const Meter& meter, Nanos now, std::int64_t needed, std::vector<Repayment> repayments = {}) {
+    return redis_
+        ->borrow(
+            {.key = {.meter = meter}, .name = "key", .needed = needed, .repayments = std::move(repayments)},
+            {now, now}, now)
+        .value();
+  }
+
+  std::optional<ClockedRedis> redis_;
+};
+
+TEST_P(BorrowScript, AgreesWithTheLocalAlgorithm) {
+  for (const bool count_denied : {false, true}) {
+    redis_->command({"FLUSHALL"});
+    Meter meter = meter_of(GetParam(), 5, kSecond);
+    meter.count_denied = count_denied;
+    std::mt19937 random(7);
+    Usage usage{};
+    Nanos now = kStart;
+    for (int step = 0; step < 1500; ++step) {
+      now +=
+          static_cast<Nanos>(random() % 4 == 0 ? 0 : random() % (step % 50 == 0 ? 3000 : 300)) * kMillisecond;
+      const Outcome local = charge(usage, meter, {now, now});
+      const Grant shared = borrow(meter, now, 1);
+      ASSERT_EQ(shared.tokens == 1, local.allowed) << step;
+      ASSERT_EQ(shared.used + 1, local.count) << step;
+      ASSERT_NEAR(shared.retry_after, local.retry_after, kMicrosecond) << step;
+      ASSERT_NEAR(shared.reset_after, local.reset_after, kMicrosecond) << step;
+      if (local.allowed && !count_denied && random() % 5 == 0) {
+        refund(usage, meter, local.receipt);
+        borrow(meter, now, 0, {{shared.receipt, 1}});
+      }
+    }
+    forget(usage);
+  }
+}
+
+TEST_P(BorrowScript, ALateCallChargesNothing) {
+  const Meter meter = meter_of(GetParam(), 5, kMinute);
+  EXPECT_FALSE(redis_->borrow({.key = {.meter = meter}, .name = "key", .needed = 5}, {kStart, kStart},
+                              kStart + kMillisecond));
+  EXPECT_EQ(redis_->command({"DBSIZE"})->integer, 0);
+}
+
+TEST_P(BorrowScript, GatewaysOnDifferentRevisionsKeepToTheLargerLimit) {
+  std::int64_t admitted = 0;
+  for (int turn = 0; turn < 40; ++turn)
+    admitted += borrow(meter_of(GetParam(), turn % 2 == 0 ? 20 : 3, kHour), kStart, 2).tokens;
+  EXPECT_EQ(admitted, 20);
+}
+
+TEST_P(BorrowScript, AClockSetBackLocksForOneWindowAtMost) {
+  const Meter meter = meter_of(GetParam(), 5, kMinute);
+  ASSERT_EQ(borrow(meter, kStart, 5).tokens, 5);
+  borrow(meter, kStart - kDay, 1);
+  EXPECT_EQ(borrow(meter, kStart - kDay + kMinute, 5).tokens, 5);
+}
+
+TEST_P(BorrowScript, ALoweredLimitTellsATrueWait) {
+  for (int i = 0; i < 600; ++i) borrow(meter_of(GetParam(), 1000, kMinute), kStart + i * kMillisecond, 1);
+  const Meter lowered = meter_of(GetParam(), 5, kMinute);
+  const Grant refusal = borrow(lowered, kStart + 600 * kMillisecond, 1);
+  ASSERT_EQ(refusal.tokens, 0);
+  EXPECT_EQ(borrow(lowered, kStart + 599 * kMillisecond + refusal.retry_after, 1).tokens, 0);
+  EXPECT_EQ(borrow(lowered, kStart + 600 * kMillisecond + refusal.retry_after, 1).tokens, 1);
+}
+
+INSTANTIATE_TEST_SUITE_P(, BorrowScript,
+                         testing::Values(Algorithm::token_bucket, Algorithm::fixed_window,
+                                         Algorithm::sliding_window),
+                         [](const testing::TestParamInfo<Algorithm>& info) {
+                           return std::string(name_of(info.param, kAlgorithmNames));
+                         });
+
+TEST(CounterKey, NamesTheWindow) {
+  EXPECT_EQ(
+      counter_key(meter_of(Algorithm::fixed_window, 500, kMinute), "ip:192.168.1.100", 1709136060 * kSecond),
+      "ip:192.168.1.100:m:28485601");
+  EXPECT_EQ(counter_key(meter_of(Algorithm::fixed_window, 5, 30 * kSecond), "a:b", 90 * kSecond), "a:b:30:3");
+  EXPECT_EQ(counter_key(meter_of(Algorithm::token_bucket, 5, kSecond), "a:b", 0), "a:b:tb1");
+  EXPECT_EQ(
+      counter_key({.algorithm = Algorithm::sliding_window, .period = kHour, .identity = kHour}, "a:b", 0),
+      "a:b:sw1:h");
+}
+
+}  // namespace
+}  // namespace rlbpf::test
