@@ -18,13 +18,7 @@ endforeach()
 
 add_custom_target(tests)
 add_dependencies(tests unit_tests)
-if(TARGET rlbpf)
-  add_dependencies(tests rlbpf)
-endif()
+add_dependencies(tests rlbpf)
 
-# A glob, so that the build notices the folder without being configured by hand.
-file(GLOB bpf_tests_list CONFIGURE_DEPENDS bpf/CMakeLists.txt)
-if(bpf_tests_list)
-  add_subdirectory(bpf)
-  add_dependencies(tests bpf_tests)
-endif()
+add_subdirectory(bpf)
+add_subdirectory(bench)

@@ -26,6 +26,7 @@ class Daemon(Server):
     def __init__(self, host: Namespace, folder: Path, pin_dir: Path, ports: Ports) -> None:
         super().__init__(host, folder / "rlbpf.log")
         self.binary: Argument = BINARY
+        self.wrapper: list[Argument] = []
         self.folder = folder
         self.pin_dir = pin_dir
         self.ports = ports
@@ -47,15 +48,17 @@ class Daemon(Server):
         """Runs with `options`, and returns once /readyz answers 200."""
         metrics = endpoint(LOOPBACK, self.ports.metrics)
         self._launch(
-            [self.binary, *self.command_line("--metrics", metrics, *self.options)],
+            [*self.wrapper, self.binary, *self.command_line("--metrics", metrics, *self.options)],
             self._is_ready,
             {**clean_environment(), **(environment or {})},
         )
 
-    def start_bare(self, options: Sequence[Argument]) -> None:
-        """Runs with no `--metrics` of the lab's, and returns once `status` says ready."""
+    def start_bare(self, options: Sequence[Argument], *, ready: bool = True) -> None:
+        """Runs with no `--metrics` of the lab's, and returns once `status` reports `ready`."""
         self._launch(
-            [self.binary, *self.command_line(*options)], self._reports_ready, clean_environment()
+            [self.binary, *self.command_line(*options)],
+            lambda: self._readiness() == ready,
+            clean_environment(),
         )
 
     def control(self, *arguments: Argument, check: bool = True, stdin: str = "") -> Result:
@@ -94,6 +97,6 @@ class Daemon(Server):
         except ConnectionError:
             return False
 
-    def _reports_ready(self) -> bool:
+    def _readiness(self) -> bool | None:
         result = self.control("status", "--json", check=False)
-        return result.returncode == 0 and bool(json.loads(result.stdout)["ready"])
+        return bool(json.loads(result.stdout)["ready"]) if result.returncode == 0 else None
