@@ -98,7 +98,7 @@ RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule
     if (drawn <= 0) {
       // A refused packet costs nothing, and tokens kept here would be lost with the hand.
       if (drawn_packets) refund(hash, rule_index, drawn_packets);
-      hand->refusing = drawn == DRAW_REFUSED_THIS_TICK;
+      if (drawn == DRAW_REFUSED_THIS_TICK) hand->state |= HAND_REFUSING;
       return false;
     }
     hand->packets += drawn_packets;

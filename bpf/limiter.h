@@ -11,53 +11,54 @@ RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
   return packet->control << 2 | packet->is_v6 << 1 | 1;
 }
 
-// Counts the packet and says whether it goes on.
-RLBPF_INLINE bool conclude(const struct packet* packet, __u32 rule, bool within_limit) {
+RLBPF_INLINE void count(const struct packet* packet, __u64 rule, bool within_limit) {
   struct rlbpf_counters* totals = element(&counters, 0);
   KEEP_IN_REGISTER(rule);
-  if (!totals || rule >= RLBPF_RULE_COUNT) return true;
+  if (!totals || rule >= RLBPF_RULE_COUNT) return;
   struct rlbpf_tally* tally = within_limit ? &totals->passed[rule] : &totals->refused[rule];
   tally->packets += packet->count;
   tally->bytes += packet->bytes;
-  if (within_limit) return true;
-  return !(rule < RLBPF_RULE_DENY ? config.rules[rule].enforced : config.deny_enforced);
 }
 
 // Everything that a remembered refusal does not settle. Global, so that it is verified once.
-__noinline int judge_slowly(const struct packet* packet, struct hand* hand, int is_known, __u32 tick) {
+__noinline int judge_slowly(const struct packet* packet, struct hand* hand, int same_flow, __u64 state) {
   if (!packet || !hand) return true;
-  if (!is_known) {
-    *hand = (struct hand){.source = packet->source,
-                          .candidates = packet->candidates,
-                          .guesses = packet->guesses,
-                          .kind = kind_of(packet),
-                          .rule = choose_rule(packet),
-                          .tick = tick};
-  } else if (hand->tick != tick) {
+  const __u32 ticks_idle = (state >> 32) - (hand->state >> 32);
+  if (!same_flow || (__u32)state != ((__u32)hand->state & ~HAND_REFUSING)) {
+    __u64 chosen = choose_rule(packet);
+    KEEP_IN_REGISTER(chosen);
+    *hand = (struct hand){
+        .source = packet->source,
+        .candidates = packet->candidates,
+        .guesses = packet->guesses,
+        .rule = chosen,
+        .refused_pass = !(chosen < RLBPF_RULE_DENY ? config.rules[chosen].enforced : config.deny_enforced)};
+  } else if (ticks_idle != 0) {
     // An idle hand's loan lapses, or a client could hoard one at each of its addresses.
-    if (tick - hand->tick > 1) hand->packets = hand->bytes = 0;
-    hand->tick = tick;
-    hand->refusing = hand->tick_packets = hand->tick_bytes = 0;
+    if (ticks_idle > 1) hand->packets = hand->bytes = 0;
+    hand->tick_packets = hand->tick_bytes = 0;
   }
-  __u32 rule = hand->rule;
+  __u64 rule = hand->rule;
   KEEP_IN_REGISTER(rule);
-  if (rule < RLBPF_RULE_DENY) return conclude(packet, rule, pay(hand, packet, rule));
-  hand->refusing = rule == RLBPF_RULE_DENY;
-  return conclude(packet, rule, rule != RLBPF_RULE_DENY);
+  hand->state = state | (rule == RLBPF_RULE_DENY ? HAND_REFUSING : 0);
+  const bool within_limit = rule < RLBPF_RULE_DENY ? pay(hand, packet, rule) : rule != RLBPF_RULE_DENY;
+  count(packet, rule, within_limit);
+  return within_limit || hand->refused_pass;
 }
 
 RLBPF_INLINE bool judge(const struct packet* packet) {
-  const __u64 folded =
-      (packet->source.high * config.seeds[2] ^ packet->source.low) + packet->candidates * config.seeds[2];
+  const __u64 state = (__u64)clock_tick() << 32 | kind_of(packet);
+  const __u64 folded = (packet->source.high + packet->candidates) * config.seeds[2] ^ packet->source.low;
   struct hand* hand = element(&hands, ((folded ^ folded >> 32) * config.seeds[3]) >> (64 - RLBPF_HAND_BITS));
   if (!hand) return true;
-  const __u32 tick = clock_tick();
-  const bool is_known = hand->source.low == packet->source.low && hand->source.high == packet->source.high &&
-                        hand->candidates == packet->candidates && hand->guesses == packet->guesses &&
-                        hand->kind == kind_of(packet);
-  if (likely(is_known && hand->refusing && hand->tick == tick)) return conclude(packet, hand->rule, false);
+  const bool same_flow = hand->source.low == packet->source.low && hand->source.high == packet->source.high &&
+                         hand->candidates == packet->candidates && hand->guesses == packet->guesses;
+  if (likely(same_flow && hand->state == (state | HAND_REFUSING))) {
+    count(packet, hand->rule, false);
+    return hand->refused_pass;
+  }
   const struct packet copy = *packet;
-  return judge_slowly(&copy, hand, is_known, tick);
+  return judge_slowly(&copy, hand, same_flow, state);
 }
 
 RLBPF_INLINE bool passes(void* context, enum hook hook, bool has_ethernet) {
@@ -66,7 +67,9 @@ RLBPF_INLINE bool passes(void* context, enum hook hook, bool has_ethernet) {
   struct packet other = {};
   const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other)
                                            : parse_any_tc(context, has_ethernet, &other);
-  return has_source ? judge(&other) : conclude(&other, RLBPF_RULE_UNMATCHED, true);
+  if (has_source) return judge(&other);
+  count(&other, RLBPF_RULE_UNMATCHED, true);
+  return true;
 }
 
 SEC("xdp.frags")

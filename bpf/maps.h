@@ -4,16 +4,17 @@
 
 #include "prelude.h"
 
+enum { HAND_REFUSING = 1 << 30 };
+
 // What one CPU remembers of one source and kind of packet, so that most packets need nothing shared.
 struct hand {
   struct rlbpf_address source;
   __u64 candidates;
   __u64 guesses;
-  __u32 kind;
+  __u64 state;  // the kind of packet, the tick above it, and HAND_REFUSING if it is refused for that tick
   __u32 rule;
-  __u32 tick;
-  __u32 refusing;  // until the tick changes
-  __u32 packets;   // tokens in hand
+  __u32 refused_pass;  // the rule only detects
+  __u32 packets;       // tokens in hand
   __u32 bytes;
   __u32 tick_packets;  // passed during this tick
   __u32 tick_bytes;

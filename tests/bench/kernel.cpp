@@ -6,13 +6,13 @@
 namespace rlbpf::bench {
 namespace {
 
-constexpr int kRounds = 15;
-constexpr int kPackets = 1 << 20;
+constexpr int kRounds = 21;
+constexpr int kPackets = 1 << 18;
 constexpr std::uint32_t kAmpleRate = 500'000'000;
 
 void print_row(std::string_view name, const std::vector<double>& ns, double most) {
-  fmt::print("{:<22}{:>7.1f}{:>10.1f}{:>7.1f}  {}\n", name, ns[0], ns[1], ns[2],
-             against(ns[0] / ns[1], most));
+  fmt::print("{:<22}{:>7.1f}{:>10.1f}{:>7.1f}  {}; {:.2f}x above the floor\n", name, ns[0], ns[1], ns[2],
+             against(ns[0] / ns[1], most), (ns[0] - ns[2]) / (ns[1] - ns[2]));
 }
 
 std::vector<double> from_one_source(std::initializer_list<int> programs) {
@@ -34,8 +34,8 @@ void compare_with_textbook() {
 
   std::vector<Contender> churn;
   for (const int program : {limiter.xdp(), peers.textbook(), peers.floor()}) {
-    peers.time(program, 0, 4 * kPackets);
-    churn.emplace_back([&peers, program] { return peers.time(program, 0, kPackets / 4); });
+    peers.time(program, 0, 12 * kPackets);
+    churn.emplace_back([&peers, program] { return peers.time(program, 0, kPackets / 2); });
   }
   print_row("Every source new", medians_of_rounds(kRounds, churn), 0.25);
 
@@ -70,7 +70,7 @@ void show_scaling() {
   for (const auto& [name, program] :
        {std::pair("rlbpf", ample.xdp()), std::pair("textbook", peers.textbook())}) {
     const auto among = [&, program](std::uint32_t sources) {
-      return [&, program, sources] { return peers.time(program, sources, kPackets); };
+      return [&, program, sources] { return peers.time(program, sources, 4 * kPackets); };
     };
     row(fmt::format("1 thousand and 1 million active sources, {}", name),
         medians_of_rounds(5, {among(1 << 10), among(1 << 20)}));
