@@ -6,7 +6,10 @@
 // How much more recent than a source seen once a source that came back counts, when one must be evicted.
 #define RETURN_GRACE ((300ULL * 1000 * 1000 * 1000) << RLBPF_TIME_SHIFT)
 
-enum { MOST_SWAP_TRIES = 4 };
+enum {
+  MOST_SWAP_TRIES = 4,
+  LEAST_TICKS_TO_WAIT = 40,  // of depth: a source is then at most 2.5% of its burst behind
+};
 
 typedef const volatile struct rlbpf_meter meter_t;
 
@@ -99,7 +102,9 @@ RLBPF_INLINE __s64 draw_from(struct rlbpf_entry* entry, meter_t* meter, __u64 no
     const __u64 due = start + (cost < depth ? cost : depth);
     if (due > now + depth) {
       const __u64 margin = 4 * config.tick;
-      return due > now + depth + margin || cost + margin <= depth ? DRAW_REFUSED_THIS_TICK : DRAW_REFUSED;
+      // What a source earns while a refusal stands must fit in its bucket and be little beside it.
+      const bool can_wait = cost + margin <= depth && config.tick <= cost + depth / LEAST_TICKS_TO_WAIT;
+      return can_wait || due > now + depth + margin ? DRAW_REFUSED_THIS_TICK : DRAW_REFUSED;
     }
     __u64 tokens = needed;
     __u64 next = start + cost;
