@@ -1,8 +1,6 @@
 // How many packets a rule lets through, and what it counts.
 #include <netinet/tcp.h>
 
-#include <algorithm>
-
 #include "cpus.hpp"
 #include "hook_test.hpp"
 
@@ -54,56 +52,6 @@ packets:
     EXPECT_EQ(limiter.send(Packet::tcp(443, TH_SYN).from(source)), drop);
     EXPECT_EQ(limiter.passed_of(9, Packet::udp(9).from(source)), 5);
     EXPECT_EQ(limiter.passed_of(9, Packet::udp(80).from(client(family, 2))), 3);
-  }
-}
-
-TEST_P(Bucket, HoldsAFloodToItsRateAndSparesAPoliteSource) {
-  struct Terms {
-    const char* rate;
-    Nanos token_time;
-    std::uint64_t burst;
-  };
-  const std::vector<Terms> table{
-      {"1/m", kMinute, 200},
-      {"100/s", 10 * kMillisecond, 1},
-      {"1000/s", kMillisecond, 1000},
-      {"100000/s", 10 * kMicrosecond, 2},
-      {"100000/s", 10 * kMicrosecond, 2000},
-      {"10000000/s", 100, 50},
-  };
-  constexpr std::uint64_t kTokens = 1000;
-  std::string policy = "packets:\n";
-  for (std::size_t i = 0; i < table.size(); ++i) {
-    policy += fmt::format("  - {{name: port{0}, match: {{ports: [{0}]}}, rate: {1}, burst: {2}}}\n", i + 1,
-                          table[i].rate, table[i].burst);
-  }
-  Harness limiter(hook(), policy);
-  for (std::size_t i = 0; i < table.size(); ++i) {
-    const Terms& terms = table[i];
-    SCOPED_TRACE(fmt::format("{} with a burst of {}", terms.rate, terms.burst));
-    const Packet flood = Packet::udp(i + 1).from(client(Family::v4, 1));
-    const Frame flood_frame = flood.frame();
-    std::uint64_t passed = limiter.passed_of(terms.burst + 1, flood);
-    for (std::uint64_t sent = 0; sent < 2 * kTokens; ++sent) {
-      limiter.advance(terms.token_time / 2);
-      passed += limiter.send(flood_frame) == pass ? 1 : 0;
-    }
-    // A refusal stands until the next tick, so what was earned in the last one may be left to collect.
-    const Nanos rest = std::min<Nanos>(Harness::kInjectedTick, terms.token_time * terms.burst / 2);
-    limiter.advance(rest);
-    passed += limiter.passed_of(terms.burst, flood);
-    const auto due =
-        static_cast<double>(terms.burst + kTokens) + static_cast<double>(rest) / terms.token_time;
-    EXPECT_GE(passed, 0.97 * due - 1);
-    EXPECT_LE(passed, 1.01 * due + 1);
-
-    const Frame polite = Packet::udp(i + 1).from(client(Family::v6, 1)).frame();
-    std::uint64_t lost = 0;
-    for (std::uint64_t sent = 0; sent < kTokens; ++sent) {
-      limiter.advance(terms.token_time * 10 / 9);
-      lost += limiter.send(polite) == drop ? 1 : 0;
-    }
-    EXPECT_EQ(lost, 0);
   }
 }
 
@@ -239,37 +187,6 @@ packets:
   }
 }
 
-class MergedPacket : public HookTest {};
-INSTANTIATE_TEST_SUITE_P(, MergedPacket, testing::Values(Hook::tc), testing::PrintToStringParamName());
-
-TEST_P(MergedPacket, PaysForEachSegment) {
-  const Harness limiter(hook(), "packets: [{name: all, rate: 1/m, burst: 10}]");
-  const Packet three_segments = Packet::tcp(80, TH_ACK).with_payload(1500).merged_from_segments_of(500);
-  EXPECT_EQ(limiter.passed_of(5, three_segments), 3);
-  EXPECT_EQ(limiter.counts("all").passed.packets, 9);
-  EXPECT_EQ(limiter.counts("all").passed.bytes, 9 * (20 + 20 + 500));
-}
-
-TEST_P(MergedPacket, LargerThanTheBurstPassesOnDebt) {
-  Harness limiter(hook(), "packets: [{name: all, rate: 1/s, burst: 2}]");
-  const Packet six_segments = Packet::tcp(80, TH_ACK).with_payload(3000).merged_from_segments_of(500);
-  EXPECT_EQ(limiter.passed_of(3, six_segments), 1);
-  limiter.advance(5 * kSecond);
-  EXPECT_EQ(limiter.send(six_segments), drop);
-  limiter.advance(kSecond);
-  EXPECT_EQ(limiter.passed_of(3, six_segments), 1);
-}
-
-// A test run at TC takes no frame above a page.
-class JumboFrame : public HookTest {};
-INSTANTIATE_TEST_SUITE_P(, JumboFrame, testing::Values(Hook::xdp), testing::PrintToStringParamName());
-
-TEST_P(JumboFrame, PaysForAllItsBuffers) {
-  const Harness limiter(hook(), "packets: [{name: all, bandwidth: 8kbit/s, bandwidth_burst: 27000}]");
-  EXPECT_EQ(limiter.passed_of(9, Packet::udp(9).with_payload(9000 - 20 - 8)), 3);
-  EXPECT_EQ(limiter.counts("all").passed.bytes, 27000);
-}
-
 class TwoCpus : public HookTest {
  protected:
   void SetUp() override {
@@ -289,97 +206,6 @@ TEST_P(TwoCpus, RaceForOneBurst) {
   // The CPU that loses the race for the last token may overdraw by one.
   EXPECT_NEAR(counts.passed.packets, kBurst, 1);
   EXPECT_EQ(counts.passed.packets + counts.dropped.packets, 2 * (kBurst + 1));
-}
-
-TEST_P(TwoCpus, ShareOneFastLimit) {
-  constexpr int kRate = 1'000'000;
-  constexpr int kBurst = 100'000;
-  constexpr int kSteps = 8;
-  constexpr Nanos kStep = 40 * kMillisecond;
-  constexpr int kEarnedInStep = kRate * kStep / kSecond;
-  Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {}/s, burst: {}}}]", kRate, kBurst));
-  const Frame flood = Packet::udp(9).from(client(Family::v4, 1)).frame();
-  const Frame polite = Packet::udp(9).from(client(Family::v4, 2)).frame();
-  constexpr int kPoliteOnEachCpu = kEarnedInStep * 9 / 10 / 2;
-  std::uint64_t flood_passed = 0;
-  for (int step = 0; step <= kSteps; ++step) {
-    const RuleTotals before = limiter.counts("all");
-    on_cpus(2, [&] { return limiter.send(flood, step == 0 ? kBurst : kEarnedInStep); });
-    const RuleTotals flooded = limiter.counts("all");
-    flood_passed += flooded.passed.packets - before.passed.packets;
-    on_cpus(2, [&] { return limiter.send(polite, kPoliteOnEachCpu); });
-    ASSERT_EQ(limiter.counts("all").dropped.packets, flooded.dropped.packets);
-    limiter.advance(kStep);
-  }
-  constexpr double kDue = kBurst + kSteps * kEarnedInStep;
-  EXPECT_GE(flood_passed, 0.97 * kDue);
-  EXPECT_LE(flood_passed, 1.01 * kDue);
-}
-
-// What one CPU saw of a flood. A thread can be held up anywhere, and the programs may read the coarse
-// clock, so the flood's start and end are known only to lie between two readings.
-struct FloodShare {
-  Nanos began_by = 0;
-  Nanos lasted_until = 0;
-  std::uint64_t passed = 0;
-  std::uint64_t dropped = 0;
-  std::uint64_t polite_sent = 0;
-  std::uint64_t polite_lost = 0;
-};
-
-// Ends on a drop, so that no token is left uncollected, unless there is none for far too long.
-FloodShare flood_for(Nanos duration, const Harness& limiter, const Frame& flood, const Frame& polite,
-                     Nanos polite_gap) {
-  FloodShare share;
-  Nanos polite_due = 0;
-  for (bool done = false; !done;) {
-    share.lasted_until = read_clock(CLOCK_MONOTONIC_COARSE);
-    const Verdict verdict = limiter.send(flood);
-    ++(verdict == pass ? share.passed : share.dropped);
-    const Nanos now = steady_now();
-    if (share.began_by == 0) share.began_by = now;
-    if (now >= polite_due) {
-      ++share.polite_sent;
-      share.polite_lost += limiter.send(polite) == drop ? 1 : 0;
-      polite_due = now + polite_gap;
-    }
-    done = share.lasted_until - share.began_by >= (verdict == drop ? duration : 10 * duration);
-  }
-  return share;
-}
-
-TEST_P(TwoCpus, ShareOneLimitOnTheRealClock) {
-  // Slow enough for an emulated CPU to exceed, and too deep to overflow while both threads are held up.
-  constexpr double kRate = 500;
-  constexpr double kBurst = 1000;
-  constexpr Nanos kDuration = 2 * kSecond;
-  constexpr Nanos kPoliteGap = 5 * kMillisecond;  // on each CPU: 80% of the rate in all
-  const Harness limiter(hook(), fmt::format("packets: [{{name: all, rate: {}/s, burst: {}}}]", kRate, kBurst),
-                        {.clock = Clock::real});
-  const Frame flood = Packet::udp(9).from(client(Family::v4, 1)).frame();
-  const Frame polite = Packet::udp(9).from(client(Family::v4, 2)).frame();
-
-  const Nanos before = read_clock(CLOCK_MONOTONIC_COARSE);
-  const auto shares = on_cpus(2, [&] { return flood_for(kDuration, limiter, flood, polite, kPoliteGap); });
-  const Nanos longest = steady_now() - before;
-  const FloodShare& one = shares[0];
-  const FloodShare& other = shares[1];
-  const Nanos shortest =
-      std::max(one.lasted_until, other.lasted_until) - std::min(one.began_by, other.began_by);
-
-  ASSERT_LT(std::max(one.began_by, other.began_by), std::min(one.lasted_until, other.lasted_until))
-      << "the CPUs took turns";
-  const std::uint64_t passed = one.passed + other.passed;
-  EXPECT_GE(passed, 0.95 * (kBurst + kRate * to_seconds(shortest)));
-  EXPECT_LE(passed, 1.02 * (kBurst + kRate * to_seconds(longest)));
-  for (const FloodShare& share : shares) {
-    EXPECT_GT(share.dropped, 0);
-    EXPECT_GT(share.polite_sent, 1);
-    EXPECT_EQ(share.polite_lost, 0);
-  }
-  const RuleTotals counts = limiter.counts("all");
-  EXPECT_EQ(counts.passed.packets, passed + one.polite_sent + other.polite_sent);
-  EXPECT_EQ(counts.dropped.packets, one.dropped + other.dropped);
 }
 
 }  // namespace

@@ -21,6 +21,23 @@ inline std::vector<int> usable_cpus() {
   return cpus;
 }
 
+// Of the calling thread. Returns an errno, or 0.
+inline int pin_to(int cpu) {
+  cpu_set_t only{};
+  CPU_SET(cpu, &only);
+  return sched_setaffinity(0, sizeof only, &only) == 0 ? 0 : errno;
+}
+
+template <typename Work>
+auto on_cpu(int cpu, const Work& work) {
+  const auto pinned_work = [&] {
+    if (const int error = pin_to(cpu))
+      throw std::runtime_error("cannot pin a thread: " + describe_errno(error));
+    return work();
+  };
+  return std::async(std::launch::async, pinned_work).get();
+}
+
 // Runs `work` on each of the first `count` usable CPUs at once, and returns what each run returned.
 template <typename Work>
 auto on_cpus(std::size_t count, const Work& work) {
@@ -29,9 +46,7 @@ auto on_cpus(std::size_t count, const Work& work) {
   cpus.resize(count);
   std::latch ready(static_cast<std::ptrdiff_t>(count));
   const auto pinned_work = [&](int cpu) {
-    cpu_set_t only{};
-    CPU_SET(cpu, &only);
-    const int error = sched_setaffinity(0, sizeof only, &only) == 0 ? 0 : errno;
+    const int error = pin_to(cpu);
     ready.arrive_and_wait();
     if (error != 0) throw std::runtime_error("cannot pin a thread: " + describe_errno(error));
     return work();

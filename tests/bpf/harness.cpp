@@ -31,20 +31,38 @@ Verdict verdict_of(Hook hook, int code) {
 }  // namespace
 
 Harness::Harness(Hook hook, std::string_view policy, HarnessOptions options)
+    : Harness(hook, *policy_from(policy), std::move(options)) {}
+
+Harness::Harness(Hook hook, const Policy& policy, HarnessOptions options)
     : hook_(hook), options_(std::move(options)), ledger_(must(Ledger::create(options_.most_sources))) {
-  apply(policy);
+  load(policy);
 }
 
-void Harness::apply(std::string_view policy) {
+Harness& Harness::shared(Hook hook, std::string_view policy) {
+  static std::map<std::string, Harness> loaded;
+  Harness& harness = loaded.try_emplace(std::string(policy), hook, policy).first->second;
+  harness.select(hook);
+  harness.advance(kDay);
+  return harness;
+}
+
+void Harness::apply(std::string_view policy) { load(*policy_from(policy)); }
+
+void Harness::load(const Policy& policy) {
   const bool injected = options_.clock == Clock::injected;
   KernelTraits traits = KernelTraits::of_host();
   if (injected) traits.tick = kInjectedTick;
-  const KernelImage image = compile_image(*policy_from(policy), options_.exempt, ledger_.header(), traits,
-                                          injected ? now_ : steady_now());
+  const KernelImage image =
+      compile_image(policy, options_.exempt, ledger_.header(), traits, injected ? now_ : steady_now());
   program_ = must(Program::load(image, ledger_, injected ? clocked_object() : Program::embedded_object()));
+  select(hook_);
+  if (injected) publish_time();
+}
+
+void Harness::select(Hook hook) {
+  hook_ = hook;
   ethernet_program_ = program_->fd(hook_, Framing::ethernet);
   bare_ip_program_ = program_->fd(hook_, Framing::bare_ip);
-  if (injected) publish_time();
 }
 
 void Harness::advance(Nanos duration) {

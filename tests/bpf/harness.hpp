@@ -29,6 +29,11 @@ class Harness {
 
   // `policy` is YAML without the `version` line.
   Harness(Hook hook, std::string_view policy, HarnessOptions options = {});
+  Harness(Hook hook, const Policy& policy, HarnessOptions options = {});
+
+  // One load for all tests of a policy, as a load takes seconds on an emulated CPU. A day has passed since
+  // the last test, and the counters run on.
+  static Harness& shared(Hook hook, std::string_view policy);
 
   // Loads another policy onto the same ledger. The counters start again.
   void apply(std::string_view policy);
@@ -44,6 +49,8 @@ class Harness {
   RuleTotals counts(const std::string& rule) const { return totals().rules.at(rule); }
 
  private:
+  void load(const Policy& policy);
+  void select(Hook hook);
   void publish_time() const;
 
   Hook hook_;

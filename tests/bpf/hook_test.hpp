@@ -19,7 +19,7 @@ inline void PrintTo(Verdict verdict, std::ostream* out) {
   *out << (verdict == Verdict::pass ? "pass" : "drop");
 }
 
-constexpr std::array kFamilies{Family::v4, Family::v6};
+inline constexpr std::array kFamilies{Family::v4, Family::v6};
 
 inline const char* name_of(Family family) { return family == Family::v4 ? "IPv4" : "IPv6"; }
 
