@@ -81,8 +81,9 @@ Result<Attachment> Attachment::create(const std::string& folder, Kind kind, cons
   attachment.network_ = network_namespace();
   attachment.interface_ = interface.index;
   attachment.handle_ = static_cast<std::uint32_t>(random_u64()) | 1;
-  const int fd = program.fd(attachment.hook(), interface.framing);
-  RLBPF_CHECK(kind == Kind::clsact ? attachment.create_filter(fd) : attachment.create_link(fd));
+  const auto fd = program.fd(attachment.hook(), interface.framing);
+  RLBPF_CHECK(fd);
+  RLBPF_CHECK(kind == Kind::clsact ? attachment.create_filter(*fd) : attachment.create_link(*fd));
   return attachment;
 }
 
@@ -144,13 +145,14 @@ bool Attachment::is_on(const Interface& interface) const {
 }
 
 Result<> Attachment::replace_program(const Interface& interface, const Program& program) const {
-  const int fd = program.fd(hook(), interface.framing);
+  const auto fd = program.fd(hook(), interface.framing);
+  RLBPF_CHECK(fd);
   int error = 0;
   if (kind_ == Kind::clsact) {
-    error = attach_filter(fd, true);
+    error = attach_filter(*fd, true);
   } else {
     const Descriptor link(bpf_obj_get(path().c_str()));
-    error = link ? bpf_link_update(link.get(), fd, nullptr) : -errno;
+    error = link ? bpf_link_update(link.get(), *fd, nullptr) : -errno;
   }
   if (error != 0) return fail("cannot replace the program on {}: {}", interface.name, describe_errno(-error));
   return {};

@@ -75,8 +75,14 @@ Result<std::size_t> PacketLimiter::detach(const std::string& pin_folder) {
 }
 
 Result<Program> PacketLimiter::prepare(const Policy& policy, const std::vector<Prefix>& exempt) const {
-  return Program::load(compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), steady_now()),
-                       ledger_);
+  auto program = Program::load(
+      compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), steady_now()), ledger_);
+  RLBPF_CHECK(program);
+  std::unique_lock lock(mutex_);
+  const auto in_use = program_ ? program_->verified() : std::vector<std::pair<Hook, Framing>>();
+  lock.unlock();
+  for (const auto& [hook, framing] : in_use) RLBPF_CHECK(program->fd(hook, framing));
+  return program;
 }
 
 Result<> PacketLimiter::activate(Program program) {

@@ -6,6 +6,7 @@
 #include <sys/mman.h>
 
 #include <cstring>
+#include <ranges>
 
 #include "base/log.hpp"
 #include "base/text.hpp"
@@ -40,6 +41,12 @@ struct Table {
       : name(map_name), bytes(std::as_bytes(std::span(items))), entries(items.size()) {}
 };
 
+Failure failure(std::string_view step) {
+  const std::string cause = describe_errno();
+  return fail("cannot {} the BPF programs, which need Linux 6.1 or later: {}\n{}", step, cause,
+              trim(library_log));
+}
+
 void add(rlbpf_tally& sum, const rlbpf_tally& more) {
   sum.packets += more.packets;
   sum.bytes += more.bytes;
@@ -55,19 +62,25 @@ std::span<const char> Program::embedded_object() {
   return {bytes, size};
 }
 
-Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, std::span<const char> object) {
+Result<Program::Object> Program::open(std::string_view name) const {
   library_log.clear();
-  const auto failure = [](std::string_view step) {
-    const std::string cause = describe_errno();
-    return fail("cannot {} the BPF programs, which need Linux 6.1 or later: {}\n{}", step, cause,
-                trim(library_log));
-  };
-  Program program;
-  program.labels_ = image.labels;
   LibbpfOptions<bpf_object_open_opts> options;
   options.object_name = "rlbpf";
-  program.object_.reset(bpf_object__open_mem(object.data(), object.size(), &options));
-  if (!program.object_) return failure("open");
+  Object object(bpf_object__open_mem(bytes_.data(), bytes_.size(), &options));
+  if (!object) return failure("open");
+  for (bpf_program* each = nullptr; (each = bpf_object__next_program(object.get(), each)) != nullptr;) {
+    bpf_program__set_autoload(each, bpf_program__name(each) == name);
+  }
+  return object;
+}
+
+Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, std::span<const char> object) {
+  Program program;
+  program.labels_ = image.labels;
+  program.bytes_ = object;
+  auto opened = program.open({});
+  RLBPF_CHECK(opened);
+  program.object_ = std::move(*opened);
   const auto map = [&](const char* name) {
     return bpf_object__find_map_by_name(program.object_.get(), name);
   };
@@ -91,10 +104,25 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   return program;
 }
 
-int Program::fd(Hook hook, Framing framing) const {
+Result<int> Program::fd(Hook hook, Framing framing) const {
+  if (const auto known = programs_.find({hook, framing}); known != programs_.end())
+    return known->second.second;
   const std::string name =
       std::string(hook == Hook::xdp ? "rlbpf_xdp" : "rlbpf_tc") + (framing == Framing::bare_ip ? "_ip" : "");
-  return bpf_program__fd(bpf_object__find_program_by_name(object_.get(), name.c_str()));
+  auto object = open(name);
+  RLBPF_CHECK(object);
+  for (bpf_map* map = nullptr; (map = bpf_object__next_map(object->get(), map)) != nullptr;) {
+    if (bpf_map__reuse_fd(map, map_fd(bpf_map__name(map))) != 0) return failure("configure");
+  }
+  if (bpf_object__load(object->get()) != 0) return failure("load");
+  const int loaded = bpf_program__fd(bpf_object__find_program_by_name(object->get(), name.c_str()));
+  programs_[{hook, framing}] = {std::move(*object), loaded};
+  return loaded;
+}
+
+std::vector<std::pair<Hook, Framing>> Program::verified() const {
+  const auto variants = std::views::keys(programs_);
+  return {variants.begin(), variants.end()};
 }
 
 int Program::map_fd(const char* name) const { return bpf_object__find_map_fd_by_name(object_.get(), name); }

@@ -4,6 +4,7 @@
 #include <memory>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "kernel/image.hpp"
 #include "kernel/ledger.hpp"
@@ -27,14 +28,17 @@ struct PacketTotals {
   std::uint64_t evictions = 0;
 };
 
-// The BPF programs, loaded with one policy built in.
+// The BPF programs with one policy built in: one for each hook and framing, all on the same maps.
+// Each is verified when it is first asked for, as that takes most of the time of an apply.
 class Program {
  public:
   static std::span<const char> embedded_object();
   static Result<Program> load(const KernelImage& image, const Ledger& ledger,
                               std::span<const char> object = embedded_object());
 
-  int fd(Hook hook, Framing framing) const;
+  // The first call for each must not run beside any other call.
+  Result<int> fd(Hook hook, Framing framing) const;
+  std::vector<std::pair<Hook, Framing>> verified() const;
   int map_fd(const char* name) const;
   // Adds what the programs have counted since they were loaded.
   void add_counts_to(PacketTotals& totals) const;
@@ -44,7 +48,14 @@ class Program {
     void operator()(bpf_object* object) const;
   };
 
-  std::unique_ptr<bpf_object, Close> object_;
+  using Object = std::unique_ptr<bpf_object, Close>;
+
+  // With no program but `name` set to load.
+  Result<Object> open(std::string_view name) const;
+
+  std::span<const char> bytes_;
+  Object object_;  // holds the maps
+  mutable std::map<std::pair<Hook, Framing>, std::pair<Object, int>> programs_;
   std::array<RuleLabel, RLBPF_RULE_COUNT> labels_;
 };
 

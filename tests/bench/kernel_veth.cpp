@@ -112,7 +112,7 @@ void compare_over_veth() {
   std::vector<Wire> wires;
   wires.emplace_back([&] { attach_filter(peers.plain_drop(), 2); });
   wires.emplace_back([&] {
-    attach_filter(limiter.program.fd(Hook::tc, Framing::ethernet), 1);
+    attach_filter(limiter.program.fd(Hook::tc, Framing::ethernet).value(), 1);
     attach_filter(peers.plain_drop(), 2);
   });
   wires.emplace_back([] { add_nftables(""); });

@@ -79,14 +79,15 @@ class Trials {
   }
 
   void flood(Hook hook, Spread spread, const TestedLimit& limit, const Frame& frame) {
-    constexpr double kOverload = 4;
     const std::size_t senders = spread == Spread::at_once ? cpus_.size() : 1;
+    // Racing CPUs move the clock by several packets at once, in which time a shallow bucket would overflow.
+    const double overload = 4.0 * (limit.burst < 4.0 * senders ? senders * senders : 1);
     const auto packets =
-        static_cast<std::uint32_t>(kOverload * std::max(limit.burst * 0.7, kLeastTokens) / kRounds / senders);
+        static_cast<std::uint32_t>(overload * std::max(limit.burst * 0.7, kLeastTokens) / kRounds / senders);
     const Nanos start = generator_.now();
     std::uint64_t passed = 0;
     for (std::uint32_t round = 1; round <= kRounds; ++round) {
-      passed += send(hook, spread, {frame, packets, limit.packet_ns / kOverload});
+      passed += send(hook, spread, {frame, packets, limit.packet_ns / overload});
       const double due = limit.burst + static_cast<double>(generator_.now() - start) / limit.packet_ns;
       if (static_cast<double>(round * senders * packets) < due) continue;
       ASSERT_GE(passed, 0.97 * due - 1) << "in round " << round;

@@ -61,8 +61,7 @@ void Harness::load(const Policy& policy) {
 
 void Harness::select(Hook hook) {
   hook_ = hook;
-  ethernet_program_ = program_->fd(hook_, Framing::ethernet);
-  bare_ip_program_ = program_->fd(hook_, Framing::bare_ip);
+  ethernet_program_ = must(program_->fd(hook_, Framing::ethernet));
 }
 
 void Harness::advance(Nanos duration) {
@@ -91,7 +90,8 @@ Verdict Harness::send(const Frame& frame, int repeat) const {
     run.ctx_in = &merged;
     run.ctx_size_in = sizeof merged;
   }
-  if (bpf_prog_test_run_opts(frame.framing == Framing::ethernet ? ethernet_program_ : bare_ip_program_,
+  if (bpf_prog_test_run_opts(frame.framing == Framing::ethernet ? ethernet_program_
+                                                                : must(program_->fd(hook_, Framing::bare_ip)),
                              &run) != 0) {
     throw std::runtime_error("cannot run the program: " + describe_errno());
   }

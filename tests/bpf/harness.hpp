@@ -58,7 +58,7 @@ class Harness {
   Ledger ledger_;
   std::optional<Program> program_;
   int ethernet_program_ = -1;
-  int bare_ip_program_ = -1;
+
   Nanos now_ = kDay;
 };
 

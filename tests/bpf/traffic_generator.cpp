@@ -36,6 +36,7 @@ std::uint64_t TrafficGenerator::send(Hook hook, const Stream& stream, int cpu) {
 }
 
 std::uint64_t TrafficGenerator::race(Hook hook, const Stream& stream) {
+  must(program_.fd(hook, Framing::ethernet));
   publish(stream);
   const auto passed = on_cpus(usable_cpus().size(), [&] { return run(hook, stream.frame); });
   account_for(stream.packets * passed.size());
@@ -62,7 +63,7 @@ std::uint64_t TrafficGenerator::run(Hook hook, const Frame& frame) const {
   LibbpfOptions<bpf_test_run_opts> options;
   options.data_in = frame.bytes.data();
   options.data_size_in = frame.bytes.size();
-  if (bpf_prog_test_run_opts(program_.fd(hook, Framing::ethernet), &options) != 0) {
+  if (bpf_prog_test_run_opts(must(program_.fd(hook, Framing::ethernet)), &options) != 0) {
     throw std::runtime_error("cannot run the traffic generator: " + describe_errno());
   }
   return options.retval;

@@ -9,11 +9,10 @@ import struct
 import pytest
 
 from checks import assert_datagrams_pass, assert_metric
-from lab import commands
 from lab.cli import BINARY
 from lab.network import CLIENTS_V4, GATEWAY_V4, INTERFACE
 from lab.waiting import wait_for_value
-from policies import UDP_PORT, packet_policy, udp_rule
+from policies import UDP_PORT, UNLIMITED, packet_policy, udp_rule
 
 POLICY = packet_policy(udp_rule(5))
 CAPABILITIES = ("bpf", "net_admin", "perfmon")
@@ -60,21 +59,10 @@ def attached(daemon):
     return {each["interface"]: each["attached"] for each in daemon.status()["attachments"]}
 
 
-def foreign_program(testbed, section, verdict):
-    source, program = testbed.folder / "foreign.c", testbed.folder / "foreign.o"
-    source.write_text(
-        f'__attribute__((section("{section}"))) int foreign(void* packet) {{ return {verdict}; }}'
-    )
-    commands.run("clang-19", "-target", "bpf", "-O2", "-c", source, "-o", program)
-    return program
-
-
 @pytest.mark.vm
 def test_auto_leaves_another_xdp_program_and_says_why_it_took_tc(testbed):
     sink = testbed.udp_sink(UDP_PORT)
-    testbed.gateway.ip(
-        f"link set {INTERFACE} xdpdrv obj {foreign_program(testbed, 'xdp', 2)} sec xdp"
-    )
+    testbed.start_daemon(UNLIMITED, attach="xdp", proxy=False).stop()
     before = testbed.gateway.run("ip", "link", "show", INTERFACE).splitlines()[-1]
 
     daemon = testbed.start_daemon(POLICY, attach="auto", proxy=False)
@@ -101,25 +89,9 @@ def test_other_tc_filters_still_see_what_passes_and_outlast_detach(testbed):
         return testbed.gateway.run("tc", *words)
 
     sink = testbed.udp_sink(UDP_PORT)
-    drop_all = foreign_program(testbed, "tc", 2)
+    drop_all = ["bpf", "da", "bytecode", "1,6 0 0 2"]
     tc("qdisc", "add", "dev", INTERFACE, "clsact")
-    tc(
-        "filter",
-        "add",
-        "dev",
-        INTERFACE,
-        "ingress",
-        "prio",
-        "1",
-        "protocol",
-        "all",
-        "bpf",
-        "da",
-        "obj",
-        drop_all,
-        "sec",
-        "tc",
-    )
+    tc("filter", "add", "dev", INTERFACE, "ingress", "prio", "1", "protocol", "all", *drop_all)
     before = tc("filter", "show", "dev", INTERFACE, "ingress")
 
     daemon = testbed.start_daemon(POLICY, attach="tc", proxy=False)
