@@ -2,7 +2,7 @@
 rlbpf_library(base fmt::fmt OpenSSL::Crypto Threads::Threads)
 target_link_libraries(rlbpf_base PRIVATE spdlog::spdlog)
 
-rlbpf_library(policy rlbpf_base absl::flat_hash_map nlohmann_json::nlohmann_json PkgConfig::re2 yaml-cpp)
+rlbpf_library(policy rlbpf_base absl::flat_hash_map absl::strings nlohmann_json::nlohmann_json PkgConfig::re2 yaml-cpp)
 
 rlbpf_library(limiter rlbpf_policy absl::inlined_vector PkgConfig::libxxhash)
 

@@ -2,6 +2,9 @@
 
 #include <algorithm>
 
+#include "base/text.hpp"
+#include "policy/key_directory.hpp"
+
 namespace rlbpf {
 namespace {
 
@@ -35,6 +38,7 @@ void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now)
   const Access access = ruleset.access(client_.address);
   if (access == Access::deny) object(Verdict::denied, policy.mode);
   if (route_ == nullptr || verdict_ == Verdict::denied) return;
+  if (route_->jwt) check_token(request, route_->mode.value_or(policy.mode), now);
   if (access == Access::allow) return;
   const KeySource source{request, policy.client_of(client_.address), claims_};
   for (const std::size_t index : route_->limits) plan_limit(ruleset.limits()[index], source, now);
@@ -44,7 +48,20 @@ void Decision::object(Verdict objection, Mode mode) {
   if (mode != Mode::off) (mode == Mode::block ? verdict_ : overlooked_) = objection;
 }
 
-void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source, Instant) {
+// With several tokens, the backend might believe another than the one that was checked.
+void Decision::check_token(const Request& request, Mode mode, Instant now) {
+  if (mode == Mode::off) return;
+  const auto carries_token = [&](const Header& header) {
+    return equals_ignoring_case(header.name, route_->jwt->header_name);
+  };
+  std::optional<Claims> claims;
+  if (std::ranges::count_if(request.headers, carries_token) == 1)
+    claims = route_->jwt->verify(std::ranges::find_if(request.headers, carries_token)->value, now.wall);
+  if (!claims) return object(Verdict::bad_token, mode);
+  claims_ = std::move(*claims);
+}
+
+void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source, Instant now) {
   const Limit& limit = *compiled.limit;
   const Mode mode = ruleset_->policy().mode_of(*route_, limit);
   if (mode == Mode::off || limit.exempt.contains(client_.address)) return;
@@ -57,12 +74,22 @@ void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source
   if (search == KeySearch::too_many) reject(Verdict::ambiguous);
   if (search == KeySearch::missing && limit.missing_key == MissingKey::reject) reject(Verdict::bad_key);
   if (search == KeySearch::missing && limit.missing_key == MissingKey::ip)
-    keys_.push_back({source.client.to_string()});
+    keys_.push_back({.address = source.client});
 
   for (std::size_t index = first_key; index < keys_.size(); ++index) {
-    const Key& key = keys_[index];
-    const std::uint64_t hash = table_.hash(key.text) + (key.secret ? 1 : 0);
-    for (const Meter& meter : compiled.meters) {
+    Key& key = keys_[index];
+    const std::vector<Meter>* meters = &compiled.meters;
+    if (limit.keys && search == KeySearch::found) {
+      if (const KeyDirectory::Entry* entry = limit.keys->find(key.value(), now.wall)) {
+        key.id = limit.keys->id_of(*entry);
+        meters = &compiled.meters_by_plan[entry->plan];
+      } else if (limit.unknown_keys != UnknownKeys::use_default) {
+        if (limit.unknown_keys == UnknownKeys::reject) reject(Verdict::bad_key);
+        continue;
+      }
+    }
+    const std::uint64_t hash = key.hash(table_);
+    for (const Meter& meter : *meters) {
       steps_.push_back({.limit = &compiled,
                         .mode = mode,
                         .key = index,

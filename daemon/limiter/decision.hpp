@@ -72,6 +72,7 @@ class Decision {
   Verdict overlooked() const { return overlooked_; }
 
  private:
+  void check_token(const Request& request, Mode mode, Instant now);
   void plan_limit(const CompiledLimit& compiled, const KeySource& source, Instant now);
   void object(Verdict objection, Mode mode);
   bool is_known_to_refuse(const Step& step, Instant now);

@@ -93,9 +93,24 @@ void append_part(std::string& text, std::string_view value) {
 
 }  // namespace
 
-std::string Key::label() const { return secret ? sha256_hex(text).substr(0, kLabelDigits) : text; }
+std::string Key::label() const {
+  if (!id.empty()) return std::string(id);
+  return secret ? sha256_hex(text).substr(0, kLabelDigits) : value();
+}
+
+// What is added keeps one kind of key from posing as another.
+std::uint64_t Key::hash(const KeyTable& table) const {
+  if (!id.empty()) return table.hash(id) + 2;
+  if (text.empty())
+    return table.hash({reinterpret_cast<const char*>(&address.first), sizeof address.first}) + 3;
+  return table.hash(text) + (secret ? 1 : 0);
+}
 
 KeySearch find_keys(std::span<const KeyPart> parts, const KeySource& source, std::vector<Key>& out) {
+  if (parts.size() == 1 && parts.front().kind == KeyPart::Kind::ip) {
+    out.push_back({.address = source.client});
+    return KeySearch::found;
+  }
   Values texts = values_of(parts.front(), source);
   if (parts.size() > 1) {
     texts.assign(1, {});

@@ -5,22 +5,28 @@
 #include <string_view>
 #include <vector>
 
+#include "limiter/key_table.hpp"
 #include "limiter/request.hpp"
+#include "policy/jwt.hpp"
 #include "policy/policy.hpp"
 
 namespace rlbpf {
 
 // Whom a limit counts.
 struct Key {
-  std::string text;  // the values of the key's parts, joined by commas
+  std::string text;  // the values of the key's parts, joined by commas; empty for an address alone
   bool secret = false;
+  Prefix address;
+  std::string_view id;  // from a keys file
 
-  // What may be shown and stored: the text, or a digest of a secret.
+  std::string value() const { return text.empty() ? address.to_string() : text; }
+  // Keys with the same id count as one.
+  std::uint64_t hash(const KeyTable& table) const;
+
+  // What may be shown and stored: the id, the value, or a digest of a secret.
   std::string label() const;
   bool operator==(const Key&) const = default;
 };
-
-using Claims = std::vector<std::pair<std::string, std::string>>;
 
 struct KeySource {
   const Request& request;

@@ -104,7 +104,7 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
     } else if (forgeable != limit.key.end() && made_up_keys_count) {
       warn(
           fmt::format("the key {} is forgeable: each made-up value gets a fresh budget, which only an ip "
-                      "limit on the same route bounds",
+                      "limit on the same route, or a keys_file with unknown_keys, bounds",
                       forgeable->to_string()));
     }
   }

@@ -2,6 +2,8 @@
 
 #include <unordered_map>
 
+#include "policy/key_directory.hpp"
+
 namespace rlbpf {
 
 Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at,
@@ -28,6 +30,11 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
         meter.applied_at = before->meters[i].applied_at;
       }
       compiled.meters.push_back(meter);
+    }
+    if (!limit.keys) continue;
+    for (const std::vector<Window>& plan : limit.keys->plans()) {
+      std::vector<Meter>& meters = compiled.meters_by_plan.emplace_back();
+      for (std::size_t i = 0; i < plan.size(); ++i) meters.push_back(Meter::of(limit, plan, i, applied_at));
     }
   }
 }

@@ -22,6 +22,7 @@ struct CompiledLimit {
   const Limit* limit = nullptr;
   std::uint64_t identity = 0;  // of name, key and algorithm: while these stay, so do the counts
   std::vector<Meter> meters;
+  std::vector<std::vector<Meter>> meters_by_plan;  // of its keys file
   std::shared_ptr<LimitCounters> counters;
 };
 

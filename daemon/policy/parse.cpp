@@ -6,6 +6,7 @@
 #include "policy/address_list.hpp"
 #include "policy/bounds.hpp"
 #include "policy/sections.hpp"
+#include "policy/security_policy.hpp"
 #include "policy/variables.hpp"
 
 namespace rlbpf {
@@ -96,10 +97,17 @@ std::shared_ptr<Policy> parse_policy(Inputs inputs, Diagnostics& diagnostics) {
     return nullptr;
   }
   auto policy = std::make_shared<Policy>();
-  NodePtr root = documents.front();
-  for (std::size_t i = 1; i < documents.size(); ++i)
-    root = merge_nodes(root, documents[i], {}, 0, diagnostics);
-  read_native(Value(*root, diagnostics), inputs, *policy);
+  NodePtr native;
+  std::vector<NodePtr> security_policies;
+  for (const NodePtr& document : documents) {
+    if (is_security_policy(*document)) {
+      security_policies.push_back(document);
+    } else {
+      native = native ? merge_nodes(native, document, {}, 0, diagnostics) : document;
+    }
+  }
+  if (native) read_native(Value(*native, diagnostics), inputs, *policy);
+  read_security_policies(security_policies, inputs, *policy, diagnostics);
   return diagnostics.failed() ? nullptr : policy;
 }
 

@@ -22,7 +22,7 @@ class RE2;
 // The policy as the rest of the daemon sees it: validated, with defaults filled in.
 namespace rlbpf {
 
-class JwtVerifier;
+struct JwtVerifier;
 class KeyDirectory;
 
 // From strictest to most lenient.

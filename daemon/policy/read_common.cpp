@@ -1,6 +1,7 @@
 #include <re2/re2.h>
 
 #include <algorithm>
+#include <cmath>
 
 #include "base/text.hpp"
 #include "policy/bounds.hpp"
@@ -73,19 +74,31 @@ std::string read_header_name(const Value& name) {
   return name.parsed(check).value_or("");
 }
 
-std::optional<Rate> read_rate(const Value& rate) {
-  return rate.parsed([](std::string_view text) -> Result<Rate> {
-    auto parsed = parse_rate(text);
-    RLBPF_CHECK(parsed);
-    if (parsed->count == 0)
-      return fail("must be above 0; 'mode: off' lifts a limit, and 'deny' blocks addresses");
-    if (parsed->per_second() > bounds::kPerSecond || parsed->count > 1e15)
-      return fail("must be at most 1000000000/s");
-    if (std::max(1.0, parsed->count) / parsed->per_second() > to_seconds(bounds::kRefillTime)) {
-      return fail("must allow at least one in five years, over a period of at most five years");
-    }
-    return parsed;
-  });
+Result<Rate> parse_usable_rate(std::string_view text) {
+  auto rate = parse_rate(text);
+  RLBPF_CHECK(rate);
+  RLBPF_CHECK(check_window(Algorithm::token_bucket, *rate, {}));
+  return rate;
+}
+
+std::optional<Rate> read_rate(const Value& rate) { return rate.parsed(parse_usable_rate); }
+
+Result<> check_window(Algorithm algorithm, Rate rate, const std::vector<Window>& others) {
+  if (rate.count == 0) return fail("must be above 0; 'mode: off' lifts a limit, and 'deny' blocks addresses");
+  if (rate.per_second() > bounds::kPerSecond || rate.count > 1e15)
+    return fail("must be at most 1000000000/s");
+  if (std::max(1.0, rate.count) / rate.per_second() > to_seconds(bounds::kRefillTime)) {
+    return fail("must allow at least one in five years, over a period of at most five years");
+  }
+  if (algorithm != Algorithm::token_bucket && rate.count != std::floor(rate.count))
+    return fail("a window holds a whole number; write 0.5/s as 1/2s");
+  if (algorithm == Algorithm::sliding_window && rate.count > bounds::kSlidingCount) {
+    return fail("a sliding window holds at most {}; use token_bucket or fixed_window", bounds::kSlidingCount);
+  }
+  if (std::ranges::any_of(others, [&](const Window& other) { return other.rate.period == rate.period; }))
+    return fail("another rate of this limit has the same period");
+  if (others.size() == bounds::kWindows) return fail("more than the limit of {} rates", bounds::kWindows);
+  return {};
 }
 
 Window read_bucket(Rate rate, const Value& burst) {

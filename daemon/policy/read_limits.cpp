@@ -1,8 +1,8 @@
 #include <algorithm>
-#include <cmath>
 
 #include "base/text.hpp"
 #include "policy/bounds.hpp"
+#include "policy/key_directory.hpp"
 #include "policy/sections.hpp"
 
 namespace rlbpf {
@@ -22,7 +22,7 @@ Result<KeyPart> parse_key_part(std::string_view text) {
   if (takes_name && part.name.empty()) return fail("write the key as {}:NAME", kind);
   if (part.kind == KeyPart::Kind::header && !is_token(part.name))
     return fail("'{}' is not a header name", printable(part.name));
-  if (part.kind == KeyPart::Kind::claim) return fail("claim keys are not supported yet");
+
   return part;
 }
 
@@ -56,7 +56,7 @@ void read_windows(const Value& body, Limit& limit) {
   const bool is_bucket = limit.algorithm == Algorithm::token_bucket;
   const std::vector<Value> rates = body["rate"].items();
   if (body["max"]) body["max"].error("applies to 'algorithm: concurrency' alone");
-  if (rates.empty() && !body["keys_file"]) body["rate"].error("is required, such as 100/s");
+  if (rates.empty() && !body.has("keys_file")) body["rate"].error("is required, such as 100/s");
   if (body["burst"] && !is_bucket)
     body["burst"].error("applies to token_bucket alone; a window's count is its burst");
   if (body["burst"] && rates.size() != 1)
@@ -68,22 +68,31 @@ void read_windows(const Value& body, Limit& limit) {
   for (const Value& item : rates) {
     const auto rate = read_rate(item);
     if (!rate) continue;
-    if (!is_bucket && rate->count != std::floor(rate->count))
-      item.error("a window holds a whole number; write 0.5/s as 1/2s");
-    if (limit.algorithm == Algorithm::sliding_window && rate->count > bounds::kSlidingCount) {
-      item.error(fmt::format("a sliding window holds at most {}; use token_bucket or fixed_window",
-                             bounds::kSlidingCount));
-    }
-    if (std::ranges::any_of(limit.windows,
-                            [&](const Window& other) { return other.rate.period == rate->period; })) {
-      item.error("another rate of this limit has the same period");
-    }
+    if (const auto fits = check_window(limit.algorithm, *rate, limit.windows); !fits)
+      item.error(fits.error());
     limit.windows.push_back(read_bucket(*rate, body["burst"]));
   }
   std::ranges::sort(limit.windows, {}, [](const Window& window) { return window.rate.period; });
 }
 
-Limit read_limit(const Value& name, const Value& body, Inputs&, const Policy& policy) {
+// An empty path, as an unset variable gives, is a file with no keys.
+void read_keys_file(const Value& body, Inputs& inputs, Limit& limit) {
+  const Value field = body["keys_file"];
+  limit.unknown_keys = body["unknown_keys"]
+                           .choice<UnknownKeys>({"default", "skip", "reject"})
+                           .value_or(UnknownKeys::use_default);
+  if (const std::string path = field.text().value_or(""); !path.empty()) {
+    const auto file = inputs.file(path, field.position().file);
+    if (!file) return field.error(file.error());
+    limit.keys = KeyDirectory::read(file->first, file->second, limit, field.diagnostics());
+  } else if (body["unknown_keys"] && (!body.has("keys_file") || limit.unknown_keys == UnknownKeys::reject)) {
+    body["unknown_keys"].error("needs a keys_file, or every key would be unknown");
+  } else if (body.has("keys_file")) {
+    limit.keys = std::make_shared<KeyDirectory>();
+  }
+}
+
+Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Policy& policy) {
   body.allow_fields({"algorithm", "key", "rate", "burst", "max", "mode", "fail_mode", "sync", "ban",
                      "keys_file", "unknown_keys", "missing_key", "count_denied", "exempt"});
   const auto sync = body["sync"].choice<Sync>(kSyncNames);
@@ -100,15 +109,13 @@ Limit read_limit(const Value& name, const Value& body, Inputs&, const Policy& po
       .count_denied = body["count_denied"].boolean().value_or(false),
       .exempt = PrefixTable(body["exempt"].prefixes()),
   };
-  if (sync == Sync::leased) body["sync"].error("leased is not supported yet; use exact");
-  for (const std::string_view field : {"ban", "keys_file", "unknown_keys"}) {
-    if (body[field]) body[field].error("is not supported yet");
-  }
+  if (body["ban"]) body["ban"].error("is not supported yet");
   if (limit.algorithm == Algorithm::concurrency) {
     read_concurrency(body, limit);
   } else {
     read_windows(body, limit);
   }
+  read_keys_file(body, inputs, limit);
   return limit;
 }
 

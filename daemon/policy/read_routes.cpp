@@ -55,7 +55,7 @@ std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes
   return indexes;
 }
 
-Route read_route(const Value& item, const LimitIndexes& known, Inputs&, const Policy& policy) {
+Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
   item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response"});
   Route route{.origin = item.origin(),
               .match = read_match(item["match"]),
@@ -66,7 +66,14 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs&, const Po
   for (const Value& url : item["upstream"].items()) {
     if (auto backend = url.parsed(BackendUrl::parse)) route.upstream.push_back(std::move(*backend));
   }
-  if (item["jwt"]) item["jwt"].error("is not supported yet");
+  if (item.has("jwt")) route.jwt = read_jwt(item["jwt"], inputs);
+  for (const std::size_t index : route.limits) {
+    const Limit& limit = policy.limits[index];
+    if (!route.jwt && std::ranges::count(limit.key, KeyPart::Kind::claim, &KeyPart::kind) > 0) {
+      item["limits"].error(
+          fmt::format("the limit '{}' counts by a claim, so this route needs jwt", limit.name));
+    }
+  }
   return route;
 }
 

@@ -16,10 +16,15 @@ void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
 std::shared_ptr<const ResponseStyle> read_response(const Value& response,
                                                    const std::shared_ptr<const ResponseStyle>& inherited);
 
+std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs);
+
 // Pieces that several sections share.
 std::string read_name(const Value& name);
 std::string read_header_name(const Value& name);
+Result<Rate> parse_usable_rate(std::string_view text);
 std::optional<Rate> read_rate(const Value& rate);
+// Whether `rate` can be a further window of a limit.
+Result<> check_window(Algorithm algorithm, Rate rate, const std::vector<Window>& others);
 // A bucket for `rate` whose capacity is `burst`, if that is given.
 Window read_bucket(Rate rate, const Value& burst);
 std::vector<PortRange> read_ports(const Value& ports);

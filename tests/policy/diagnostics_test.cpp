@@ -127,12 +127,8 @@ TEST(PolicyErrors, RoutesAndResponses) {
 
 TEST(PolicyErrors, WhatDoesNotWorkIsRefusedByName) {
   expect_errors({{limit("rate: 1/s, ban: {after: 20}"), "limits.a.ban", "not supported"},
-                 {limit("rate: 1/s, keys_file: keys.csv"), "limits.a.keys_file", "not supported"},
-                 {limit("rate: 1/s, unknown_keys: skip"), "limits.a.unknown_keys", "not supported"},
-                 {limit("rate: 1/s, key: claim:sub"), "limits.a.key", "not supported"},
-                 {limit("rate: 1/s, sync: leased"), "limits.a.sync", "not supported"},
-                 {rule("rate: 1/s, sync: leased"), "packets[0].sync", "not supported"},
-                 {"routes: [{jwt: {algorithms: [RS256]}}]", "routes[0].jwt", "not supported"}});
+                 
+                 {rule("rate: 1/s, sync: leased"), "packets[0].sync", "not supported"}});
 }
 
 TEST(PolicyErrors, SyntaxErrorsNameTheirCause) {

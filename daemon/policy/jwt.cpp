@@ -1,0 +1,82 @@
+#include "policy/jwt.hpp"
+
+#include <absl/strings/escaping.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/text.hpp"
+
+namespace rlbpf {
+namespace {
+
+using Json = nlohmann::json;
+
+// Only the one canonical spelling, or a token would have many, each a new key for a limit on its header.
+std::optional<std::string> decode(std::string_view part) {
+  const absl::string_view text(part.data(), part.size());
+  std::string bytes;
+  if (!absl::WebSafeBase64Unescape(text, &bytes) || absl::WebSafeBase64Escape(bytes) != text)
+    return std::nullopt;
+  return bytes;
+}
+
+Json decode_object(std::string_view part) {
+  Json parsed = Json::parse(decode(part).value_or(""), nullptr, false);
+  return parsed.is_object() ? std::move(parsed) : Json::object();
+}
+
+const Json& field(const Json& object, const std::string& name) {
+  static const Json kAbsent;
+  const auto found = object.find(name);
+  return found == object.end() ? kAbsent : *found;
+}
+
+bool is_in_time(const Json& claims, double now, double leeway) {
+  const Json& expiry = field(claims, "exp");
+  const Json& start = field(claims, "nbf");
+  return expiry.is_number() && now < expiry.get<double>() + leeway &&
+         (start.is_null() || (start.is_number() && now + leeway >= start.get<double>()));
+}
+
+bool names_audience(const Json& named, const std::vector<std::string>& audiences) {
+  // Iterating over a single value gives that value.
+  return audiences.empty() ||
+         (!named.is_object() && std::any_of(named.begin(), named.end(), [&](const Json& each) {
+           return each.is_string() && std::ranges::count(audiences, each.get<std::string>()) > 0;
+         }));
+}
+
+}  // namespace
+
+std::optional<Claims> JwtVerifier::verify(std::string_view credentials, Nanos wall) const {
+  constexpr std::string_view kScheme = "bearer ";
+  const std::string_view token =
+      trim(credentials.substr(starts_with_ignoring_case(credentials, kScheme) ? kScheme.size() : 0));
+  std::string_view signature = token;
+  const Json header = decode_object(take_until(signature, '.'));
+  const std::string_view payload = take_until(signature, '.');
+  const auto algorithm = std::ranges::find_if(
+      algorithms, [&](const SignatureAlgorithm* each) { return field(header, "alg") == each->name; });
+  const auto signature_bytes = decode(signature);
+  if (algorithm == algorithms.end() || header.contains("crit") || signature.empty() || !signature_bytes ||
+      !key.verifies(**algorithm, token.substr(0, token.size() - signature.size() - 1), *signature_bytes)) {
+    return std::nullopt;
+  }
+
+  const Json claims = decode_object(payload);
+  const auto is_missing = [&](const std::string& name) { return field(claims, name).is_null(); };
+  if (!is_in_time(claims, to_seconds(wall), to_seconds(leeway)) ||
+      (!issuer.empty() && field(claims, "iss") != issuer) ||
+      !names_audience(field(claims, "aud"), audiences) || std::ranges::any_of(required_claims, is_missing)) {
+    return std::nullopt;
+  }
+  Claims plain;
+  for (const auto& [name, value] : claims.items()) {
+    if (value.is_primitive() && !value.is_null())
+      plain.emplace_back(name, value.is_string() ? value.get<std::string>() : value.dump());
+  }
+  return plain;
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,138 @@
+#include "policy/signature.hpp"
+
+#include <openssl/decoder.h>
+#include <openssl/ec.h>
+#include <openssl/err.h>
+#include <openssl/evp.h>
+#include <openssl/pem.h>
+#include <openssl/rsa.h>
+
+#include <array>
+
+#include "base/text.hpp"
+
+namespace rlbpf {
+namespace {
+
+using Family = SignatureAlgorithm::Family;
+
+constexpr std::array<SignatureAlgorithm, 13> kAlgorithms{{
+    {"HS256", Family::hmac, "SHA256"},
+    {"HS384", Family::hmac, "SHA384"},
+    {"HS512", Family::hmac, "SHA512"},
+    {"RS256", Family::rsa, "SHA256"},
+    {"RS384", Family::rsa, "SHA384"},
+    {"RS512", Family::rsa, "SHA512"},
+    {"PS256", Family::rsa_pss, "SHA256"},
+    {"PS384", Family::rsa_pss, "SHA384"},
+    {"PS512", Family::rsa_pss, "SHA512"},
+    {"ES256", Family::ecdsa, "SHA256", "prime256v1"},
+    {"ES384", Family::ecdsa, "SHA384", "secp384r1"},
+    {"ES512", Family::ecdsa, "SHA512", "secp521r1"},
+    {"EdDSA", Family::eddsa, nullptr},
+}};
+
+template <typename T, typename Free>
+std::unique_ptr<T, Free> owned(T* object, Free free) {
+  return {object, free};
+}
+
+const unsigned char* bytes_of(std::string_view text) {
+  return reinterpret_cast<const unsigned char*>(text.data());
+}
+
+// A JWS has the two numbers side by side, where OpenSSL wants DER.
+std::string ecdsa_as_der(std::string_view signature) {
+  const int half = static_cast<int>(signature.size() / 2);
+  const auto pair = owned(ECDSA_SIG_new(), ECDSA_SIG_free);
+  ECDSA_SIG_set0(pair.get(), BN_bin2bn(bytes_of(signature), half, nullptr),
+                 BN_bin2bn(bytes_of(signature) + half, half, nullptr));
+  std::string der(i2d_ECDSA_SIG(pair.get(), nullptr), '\0');
+  auto* out = reinterpret_cast<unsigned char*>(der.data());
+  i2d_ECDSA_SIG(pair.get(), &out);
+  return der;
+}
+
+}  // namespace
+
+Result<const SignatureAlgorithm*> SignatureAlgorithm::named(std::string_view name) {
+  std::vector<std::string> names;
+  for (const SignatureAlgorithm& algorithm : kAlgorithms) {
+    if (equals_ignoring_case(algorithm.name, name)) return &algorithm;
+    names.emplace_back(algorithm.name);
+  }
+  return fail("the algorithm '{}' is not supported; expected one of: {}", printable(name), join(names, ", "));
+}
+
+VerificationKey VerificationKey::of_secret(std::string secret) {
+  VerificationKey key;
+  key.secret_ = std::move(secret);
+  return key;
+}
+
+Result<VerificationKey> VerificationKey::of_pem(std::string_view pem) {
+  if (pem.contains("PRIVATE KEY-----"))
+    return fail("the file holds a private key; 'openssl pkey -pubout' gives its public half");
+  const auto source = owned(BIO_new_mem_buf(pem.data(), static_cast<int>(pem.size())), BIO_free);
+  EVP_PKEY* read = nullptr;
+  if (pem.contains("CERTIFICATE-----")) {
+    const auto certificate = owned(PEM_read_bio_X509(source.get(), nullptr, nullptr, nullptr), X509_free);
+    if (certificate) read = X509_get_pubkey(certificate.get());
+  } else {
+    const auto decoder = owned(
+        OSSL_DECODER_CTX_new_for_pkey(&read, "PEM", nullptr, nullptr, EVP_PKEY_PUBLIC_KEY, nullptr, nullptr),
+        OSSL_DECODER_CTX_free);
+    OSSL_DECODER_from_bio(decoder.get(), source.get());
+  }
+  ERR_clear_error();
+  if (read == nullptr) return fail("the file holds no PEM public key or certificate");
+  VerificationKey key;
+  key.public_key_.reset(read, EVP_PKEY_free);
+  return key;
+}
+
+bool VerificationKey::fits(const SignatureAlgorithm& algorithm) const {
+  if (!public_key_) return algorithm.family == Family::hmac;
+  const auto is = [&](const char* type) { return EVP_PKEY_is_a(public_key_.get(), type) == 1; };
+  std::array<char, 64> curve{};
+  switch (algorithm.family) {
+    case Family::rsa:
+    case Family::rsa_pss: return is("RSA");
+    case Family::ecdsa:
+      return is("EC") &&
+             EVP_PKEY_get_group_name(public_key_.get(), curve.data(), curve.size(), nullptr) == 1 &&
+             std::string_view(curve.data()) == algorithm.curve;
+    case Family::eddsa: return is("ED25519") || is("ED448");
+    default: return false;
+  }
+}
+
+bool VerificationKey::verifies(const SignatureAlgorithm& algorithm, std::string_view message,
+                               std::string_view signature) const {
+  if (algorithm.family == Family::hmac) {
+    std::array<unsigned char, EVP_MAX_MD_SIZE> expected{};
+    std::size_t size = 0;
+    return EVP_Q_mac(nullptr, "HMAC", nullptr, algorithm.digest, nullptr, secret_.data(), secret_.size(),
+                     bytes_of(message), message.size(), expected.data(), expected.size(), &size) != nullptr &&
+           size == signature.size() && CRYPTO_memcmp(expected.data(), signature.data(), size) == 0;
+  }
+  std::string der;
+  if (algorithm.family == Family::ecdsa) {
+    if (static_cast<int>(signature.size()) != 2 * ((EVP_PKEY_get_bits(public_key_.get()) + 7) / 8))
+      return false;
+    signature = der = ecdsa_as_der(signature);
+  }
+  const auto context = owned(EVP_MD_CTX_new(), EVP_MD_CTX_free);
+  EVP_PKEY_CTX* settings = nullptr;
+  const bool valid = EVP_DigestVerifyInit_ex(context.get(), &settings, algorithm.digest, nullptr, nullptr,
+                                             public_key_.get(), nullptr) == 1 &&
+                     (algorithm.family != Family::rsa_pss ||
+                      EVP_PKEY_CTX_set_rsa_padding(settings, RSA_PKCS1_PSS_PADDING) == 1) &&
+                     EVP_DigestVerify(context.get(), bytes_of(signature), signature.size(), bytes_of(message),
+                                      message.size()) == 1;
+  // An error left in the thread's queue would fail its next TLS call.
+  ERR_clear_error();
+  return valid;
+}
+
+}  // namespace rlbpf

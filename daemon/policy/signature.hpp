@@ -1,0 +1,41 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "base/result.hpp"
+
+struct evp_pkey_st;
+
+// JSON Web Signatures, by OpenSSL.
+namespace rlbpf {
+
+struct SignatureAlgorithm {
+  enum class Family { hmac, rsa, rsa_pss, ecdsa, eddsa };
+
+  const char* name;
+  Family family;
+  const char* digest;
+  const char* curve = nullptr;
+
+  static Result<const SignatureAlgorithm*> named(std::string_view name);
+};
+
+class VerificationKey {
+ public:
+  static VerificationKey of_secret(std::string secret);
+  // A public key or a certificate.
+  static Result<VerificationKey> of_pem(std::string_view pem);
+
+  bool fits(const SignatureAlgorithm& algorithm) const;
+  // `algorithm` must fit. Safe from any thread.
+  bool verifies(const SignatureAlgorithm& algorithm, std::string_view message,
+                std::string_view signature) const;
+
+ private:
+  std::string secret_;
+  std::shared_ptr<evp_pkey_st> public_key_;
+};
+
+}  // namespace rlbpf
