@@ -111,8 +111,10 @@ Result<int> Program::fd(Hook hook, Framing framing) const {
       std::string(hook == Hook::xdp ? "rlbpf_xdp" : "rlbpf_tc") + (framing == Framing::bare_ip ? "_ip" : "");
   auto object = open(name);
   RLBPF_CHECK(object);
+  const bpf_map* shared = nullptr;
   for (bpf_map* map = nullptr; (map = bpf_object__next_map(object->get(), map)) != nullptr;) {
-    if (bpf_map__reuse_fd(map, map_fd(bpf_map__name(map))) != 0) return failure("configure");
+    shared = bpf_object__next_map(object_.get(), shared);
+    if (bpf_map__reuse_fd(map, bpf_map__fd(shared)) != 0) return failure("configure");
   }
   if (bpf_object__load(object->get()) != 0) return failure("load");
   const int loaded = bpf_program__fd(bpf_object__find_program_by_name(object->get(), name.c_str()));
