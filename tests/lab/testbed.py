@@ -3,7 +3,7 @@
 import itertools
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property
 from pathlib import Path
@@ -80,6 +80,7 @@ class Testbed:
         proxy: bool = True,
         redis: Redis | None = None,
         options: Sequence[commands.Argument] = (),
+        environment: Mapping[str, str] | None = None,
     ) -> Daemon:
         """No `policy` means the built-in one; no `attach` leaves the kernel alone."""
         daemon = self.new_daemon()
@@ -95,7 +96,7 @@ class Testbed:
         if redis is not None:
             daemon.options += ["--redis", redis.url]
         daemon.options += options
-        daemon.start()
+        daemon.start(environment)
         return daemon
 
     def client(self, daemon: Daemon, source: str = CLIENTS_V4[0]) -> HttpClient:
