@@ -110,12 +110,14 @@ std::optional<std::string_view> nearest_name(std::string_view word,
                                              const std::vector<std::string_view>& candidates) {
   const std::string wanted = lowered(word.substr(0, 64));
   std::optional<std::string_view> best;
-  std::size_t best_distance = std::max<std::size_t>(2, wanted.size() / 3) + 1;
+  // A shared stem counts, but for less than any likely slip of the hand.
+  const std::size_t farthest = std::max<std::size_t>(2, wanted.size() / 3);
+  std::size_t best_distance = farthest + 1;
   for (const std::string_view candidate : candidates) {
     const std::string name = lowered(candidate);
     std::size_t distance = edit_distance(wanted, name);
     const bool same_stem = wanted.size() >= 4 && (name.starts_with(wanted) || wanted.starts_with(name));
-    if (same_stem) distance = std::min<std::size_t>(distance, 2);
+    if (same_stem) distance = std::min<std::size_t>(distance, farthest);
     if (distance < best_distance) {
       best = candidate;
       best_distance = distance;

@@ -82,7 +82,7 @@ Format format_of(std::string_view file, std::string_view text) {
   const std::string name = lowered(file);
   if (name.ends_with(".yaml") || name.ends_with(".yml")) return Format::yaml;
   text = trim(text);
-  if (text.starts_with('[') || text.starts_with('{')) return Format::json;
+  if (name.ends_with(".json") || text.starts_with('[') || text.starts_with('{')) return Format::json;
   while (text.starts_with('#')) take_until(text, '\n');
   return text.starts_with("- ") || text.starts_with("---\n") || text.starts_with("keys:") ? Format::yaml
                                                                                           : Format::csv;
@@ -99,10 +99,7 @@ class KeysFileReader {
   void take(const Record& record) {
     record_ = &record;
     if (record.names_changed) map_columns();
-    if (has(kStatus) && !equals_ignoring_case(cell(kStatus), "active")) {
-      ++inactive_;
-      return;
-    }
+    if (has(kStatus) && !equals_ignoring_case(cell(kStatus), "active")) return note_inactive();
     const std::optional<Sha256> digest = read_digest();
     const KeyDirectory::Entry entry{.expires = read_expiry(),
                                     .plan = read_plan(),
@@ -119,11 +116,6 @@ class KeysFileReader {
       complain(has(kKey) ? kKey : kKeyHash,
                fmt::format("the same key is on line {}, with other values", other.line));
     }
-  }
-
-  void finish() const {
-    if (out_.size() == 0 && inactive_ > 0)
-      diagnostics_.warning({file_, 1}, "status", "no key is 'active', so all are unknown");
   }
 
  private:
@@ -149,11 +141,22 @@ class KeysFileReader {
         if (has(column)) complain(column, "is given twice; remove one");
         places_[column] = i;
       } else if (const auto nearest = nearest_name(lowered(name), kColumnNames);
-                 nearest && looks_like_rate(name) && ignored_.emplace(name).second) {
+                 nearest && looks_like_rate(name) && warned_of_.emplace(name).second) {
         diagnostics_.warning({file_, record_->line}, printable(name),
                              fmt::format("is ignored; did you mean '{}'?", *nearest));
       }
     }
+  }
+
+  // A misspelt "active" would quietly drop the key.
+  void note_inactive() {
+    static const std::set<std::string> kUsual{"inactive", "revoked",   "expired", "disabled",
+                                              "blocked",  "suspended", "deleted", "pending"};
+    const std::string status = lowered(cell(kStatus));
+    if (kUsual.contains(status) || !warned_of_.insert(status).second) return;
+    diagnostics_.warning(
+        {file_, record_->line}, "status",
+        fmt::format("'{}' is not 'active', so such keys are unknown", printable(status, 20)));
   }
 
   static bool looks_like_rate(std::string_view name) {
@@ -262,13 +265,17 @@ class KeysFileReader {
   const Record* record_ = nullptr;
   std::array<std::size_t, kColumns> places_{};
   absl::flat_hash_map<std::string, std::uint32_t> plans_;
-  std::set<std::string> ignored_;
-  std::size_t inactive_ = 0;
+  std::set<std::string> warned_of_;
 };
 
 std::shared_ptr<const KeyDirectory> KeyDirectory::read(std::string_view file, std::string_view text,
                                                        const Limit& limit, Diagnostics& diagnostics) {
   auto directory = std::make_shared<KeyDirectory>();
+  // As a failed export leaves it.
+  if (trim(text).empty()) {
+    diagnostics.error({file, 1}, {}, "the file is empty; for no keys, write just a header or []");
+    return directory;
+  }
   KeysFileReader reader(file, limit, *directory, diagnostics);
   const RecordSink sink{[](std::string_view name) { return column_named(name) <= kKeyHash; },
                         [&](const Record& record) { reader.take(record); }};
@@ -276,7 +283,7 @@ std::shared_ptr<const KeyDirectory> KeyDirectory::read(std::string_view file, st
   (format == Format::csv    ? read_csv_records
    : format == Format::json ? read_json_records
                             : read_yaml_records)(file, text, sink, diagnostics);
-  reader.finish();
+
   return directory;
 }
 

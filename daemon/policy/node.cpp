@@ -168,7 +168,13 @@ class TreeBuilder final : public YAML::EventHandler {
 // The parser's own words rarely name the usual causes.
 std::string likely_cause(std::string_view text, int line_index) {
   std::string_view line;
-  for (int i = 0; i <= line_index && !text.empty(); ++i) line = take_until(text, '\n');
+  bool had_no_break_space = false;
+  for (int i = 0; i <= line_index && !text.empty(); ++i) {
+    had_no_break_space = line.contains("\xc2\xa0");
+    line = take_until(text, '\n');
+  }
+  if (line.starts_with("```")) return "; remove the Markdown fence";
+  if (had_no_break_space) return "; the line above holds a no-break space";
   if (line.substr(0, line.find_first_not_of(" \t")).contains('\t')) return "; indent with spaces, not tabs";
   if (line.contains("\xc2\xa0")) return "; the line holds a no-break space";
   if (line.contains('*')) return "; quote a value that starts with *";

@@ -46,6 +46,7 @@ void read_deny_files(const Value& files, Inputs& inputs, Policy& policy) {
     const std::string path = item.text().value_or("");
     if (path.empty()) continue;
     if (const auto file = inputs.file(path, item.position().file)) {
+      if (trim(file->second).empty()) item.warning(fmt::format("{} is empty", file->first));
       read_address_list(file->first, file->second, policy.deny, item.diagnostics());
     } else {
       item.error(file.error());

@@ -100,8 +100,10 @@ PacketRule read_rule(const Value& item, const Policy& policy) {
   if (const auto rate = read_packet_rate(item["new_sources"])) rule.new_sources = Window::of(*rate);
   if (!item["rate"] && !item["bandwidth"] && rule.mode != Mode::off)
     item.error("needs rate, bandwidth or both");
-  rule.sync = item["sync"].choice<Sync>(kSyncNames).value_or(Sync::local);
-  if (rule.sync != Sync::local) item["sync"].error("sharing a packet rule is not supported yet");
+  if (item["sync"].text() == "leased")
+    item["sync"].error("sharing a packet rule is not supported yet");
+  else
+    item["sync"].choice<bool>({"local"});
   return rule;
 }
 

@@ -97,8 +97,6 @@ void read_rows(std::string_view file, CsvReader reader, Record record, const Rec
 
 void read_csv_records(std::string_view file, std::string_view text, const RecordSink& sink,
                       Diagnostics& diagnostics) {
-  if (trim(text).empty())
-    return diagnostics.error({file, 1}, {}, "the file is empty; for no keys it needs just its header");
   for (int line = 1; line <= kMostLinesAboveHeader && !text.empty(); ++line, take_until(text, '\n')) {
     std::optional<std::pair<CsvReader, Record>> best;
     for (const char separator : {',', ';', '\t', '|'}) {

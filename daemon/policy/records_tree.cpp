@@ -68,8 +68,12 @@ class JsonRecords final : public nlohmann::json::json_sax_t {
   }
 
   // The library's own message quotes the text, which may be a key.
-  bool parse_error(std::size_t, const std::string&, const nlohmann::json::exception&) override {
-    return refuse("this is not valid JSON");
+  bool parse_error(std::size_t, const std::string&, const nlohmann::json::exception& error) override {
+    const std::string_view cause = error.what();
+    if (cause.contains("UTF-8")) return refuse("this is in a legacy code page; save the file as UTF-8");
+    const std::string_view unexpected = cause.substr(std::min(cause.size(), cause.find(" - ")));
+    return refuse(
+        fmt::format("this is not valid JSON{}", unexpected.substr(0, unexpected.find("; last read"))));
   }
 
   static bool is_wrapper(std::string_view name) {

@@ -8,3 +8,7 @@ endfunction()
 rlbpf_benchmark(kernel kernel.cpp kernel_peers.cpp kernel_veth.cpp)
 rlbpf_bpf_skeleton(bench_kernel peers ${CMAKE_CURRENT_SOURCE_DIR}/peers.bpf.c)
 target_link_libraries(bench_kernel PRIVATE rlbpf_kernel)
+
+find_package(benchmark REQUIRED)
+rlbpf_benchmark(limiter limiter.cpp)
+target_link_libraries(bench_limiter PRIVATE rlbpf_limiter benchmark::benchmark)

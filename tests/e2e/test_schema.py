@@ -1,0 +1,112 @@
+"""The JSON Schema agrees with the parser."""
+
+import json
+import re
+
+import jsonschema
+import pytest
+import yaml
+
+from lab.cli import REPOSITORY, rlbpf
+
+SCHEMA = json.loads((REPOSITORY / "config" / "policy.schema.json").read_text())
+VALIDATOR = jsonschema.Draft7Validator(SCHEMA)
+NONSENSE = "qqqqqqqqqqqq"
+
+
+def walk(schema, path=()):
+    """Every subschema, with the path of a value that it describes."""
+    if "$ref" in schema:
+        schema = SCHEMA["definitions"][schema["$ref"].rpartition("/")[2]]
+    yield path, schema
+    for name, child in schema.get("properties", {}).items():
+        yield from walk(child, (*path, name))
+    for child in schema.get("anyOf", []) + schema.get("allOf", []):
+        yield from walk(child, path)
+    if "items" in schema:
+        yield from walk(schema["items"], (*path, 0))
+    if isinstance(schema.get("additionalProperties"), dict):
+        yield from walk(schema["additionalProperties"], (*path, "a"))
+
+
+def policy_with(path, value):
+    for step in reversed(path):
+        value = [value] if step == 0 else {step: value}
+    return {"version": 1} | value
+
+
+def check(policy):
+    return json.loads(
+        rlbpf("policy", "check", "--json", "-", stdin=json.dumps(policy), check=False).stdout
+    )
+
+
+def parser_expects(path, value):
+    """The parser lists the alternatives to a word that resembles none of them."""
+    messages = [each["message"] for each in check(policy_with(path, value))["diagnostics"]]
+    (listed,) = {
+        found[1] for each in messages if (found := re.search("expected one of: (.*)", each))
+    }
+    return set(listed.split(", "))
+
+
+def test_schema_is_well_formed():
+    jsonschema.Draft7Validator.check_schema(SCHEMA)
+
+
+def test_same_fields_and_choices():
+    for path, schema in walk(SCHEMA):
+        if "properties" in schema:
+            assert parser_expects(path, {NONSENSE: 1}) - {"ban"} == set(schema["properties"]), path
+        if "enum" in schema and path != ("version",):
+            assert parser_expects(path, NONSENSE) == set(schema["enum"]), path
+
+
+def test_same_bounds_on_numbers():
+    def is_out_of_range(path, number):
+        beside = {"rate": "1000000/s"} if path[-1] == "burst" else {}
+        if path[-1] == "max":
+            beside = {"algorithm": "concurrency"}
+        policy = (
+            policy_with(path[:-1], beside | {path[-1]: number})
+            if beside
+            else policy_with(path, number)
+        )
+        errors = check(policy)["diagnostics"]
+        return any(
+            each["field"].rstrip("[0]").endswith([step for step in path if step][-1])
+            and re.search("from|unknown|whole", each["message"])
+            for each in errors
+        )
+
+    for path, schema in walk(SCHEMA):
+        if "minimum" in schema:
+            least, most = schema["minimum"], schema["maximum"]
+            verdicts = [
+                is_out_of_range(path, number) for number in (least - 1, least, most, most + 1)
+            ]
+            assert verdicts == [True, False, False, True], path
+
+
+@pytest.mark.parametrize("name", ["default", "cellar", "openyapper"])
+def test_shipped_policies_fit(name):
+    VALIDATOR.validate(yaml.safe_load((REPOSITORY / "config" / f"{name}.yaml").read_text()))
+
+
+@pytest.mark.parametrize(
+    ("field", "valid", "invalid"),
+    [
+        (
+            "rate",
+            ["0.5/s", "10/30s", "1000/hour", "10r/s", ["1/s", "9/m"], "${RATE:-1/s}"],
+            [5, "fast", "5/"],
+        ),
+        ("key", ["ip", "header:X-Key", ["host", "query:q"]], ["address", "header", []]),
+        ("exempt", ["::1", ["10.0.0.0/8"]], ["localhost"]),
+        ("count_denied", [True], ["sometimes"]),
+    ],
+)
+def test_same_verdicts(field, valid, invalid):
+    for value in valid + invalid:
+        policy = policy_with(("limits", "a"), {"rate": "1/s", field: value})
+        assert VALIDATOR.is_valid(policy) == check(policy)["valid"] == (value in valid), value
