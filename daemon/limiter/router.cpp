@@ -3,6 +3,8 @@
 #include <re2/re2.h>
 
 #include <algorithm>
+#include <map>
+#include <utility>
 
 #include "base/text.hpp"
 #include "policy/normalise.hpp"
@@ -85,62 +87,37 @@ bool request_matches(const RouteMatch& match, const Request& request) {
 
 Router::Router(std::span<const Route> routes) : routes_(routes) {
   const std::vector<std::string> any_host{"*"};
+  std::map<std::string_view, std::vector<PathTrees::Entry>> by_pattern{{"*", {}}};
   for (std::uint32_t index = 0; index < routes.size(); ++index) {
     const RouteMatch& match = routes[index].match;
+    const bool is_proved = match.methods.empty() && match.content_types.empty() && match.headers.empty() &&
+                           (match.path_kind == PathKind::any || match.path_kind == PathKind::prefix);
+    const std::uint32_t entry = 2 * index + (is_proved ? 1 : 0);
     for (const std::string& host : match.hosts.empty() ? any_host : match.hosts) {
-      const std::uint32_t root = root_for(host);
-      if (match.paths.empty()) insert(root, {}, index);
+      std::vector<PathTrees::Entry>& entries = by_pattern[host];
+      if (match.paths.empty()) entries.push_back({{}, entry});
       for (const std::string_view path : match.paths) {
-        insert(root, match.path_kind == PathKind::pattern ? path.substr(0, path.find("/:")) : path, index);
+        entries.push_back(
+            {match.path_kind == PathKind::pattern ? path.substr(0, path.find("/:")) : path, entry});
       }
     }
   }
-}
-
-std::uint32_t Router::add_branch(std::string_view label) {
-  branches_.push_back({.label = std::string(label)});
-  return branches_.size() - 1;
-}
-
-std::uint32_t Router::root_for(const std::string& host_pattern) {
-  if (host_pattern == "*") return kAnyHost;
-  std::uint32_t& root =
-      host_pattern.starts_with('*') ? by_suffix_[host_pattern.substr(1)] : by_host_[host_pattern];
-  if (root == kAnyHost) root = add_branch({});
-  return root;
-}
-
-void Router::insert(std::uint32_t root, std::string_view start, std::uint32_t route) {
-  std::uint32_t at = root;
-  if (branches_[at].routes.empty() && branches_[at].children.empty()) branches_[at].label = start;
-  while (true) {
-    const std::string label = branches_[at].label;
-    const std::size_t shared = std::ranges::mismatch(label, start).in1 - label.begin();
-    if (shared < label.size()) {
-      const std::uint32_t tail = add_branch({});
-      std::swap(branches_[tail], branches_[at]);
-      branches_[tail].label = label.substr(shared);
-      branches_[at] = {label.substr(0, shared), label.substr(shared, 1), {tail}, {}};
-    }
-    start.remove_prefix(shared);
-    if (start.empty()) break;
-    const std::size_t child = branches_[at].child_initials.find(start.front());
-    if (child != std::string::npos) {
-      at = branches_[at].children[child];
-      continue;
-    }
-    const std::uint32_t leaf = add_branch(start);
-    branches_[at].child_initials += start.front();
-    branches_[at].children.push_back(leaf);
-    at = leaf;
+  for (const auto& [pattern, entries] : by_pattern)
+    names_.insert(names_.end(), pattern.begin(), pattern.end());
+  const char* next_name = names_.data();
+  for (auto& [pattern, entries] : by_pattern) {
+    const absl::string_view name(std::exchange(next_name, next_name + pattern.size()), pattern.size());
+    (pattern == "*"             ? any_host_
+     : pattern.starts_with('*') ? by_suffix_[name.substr(1)]
+                                : by_host_[name]) = trees_.add(std::move(entries));
   }
-  branches_[at].routes.push_back(route);
 }
 
 const Route* Router::find(const Request& request) const {
   std::size_t first = routes_.size();
-  for_candidates(request.host, request.path, [&](std::uint32_t route) {
-    if (route < first && request_matches(routes_[route].match, request)) first = route;
+  for_entries(request.host, request.path, [&](std::uint32_t entry) {
+    const std::size_t route = entry >> 1;
+    if (route < first && (entry % 2 == 1 || request_matches(routes_[route].match, request))) first = route;
     return route < first;
   });
   return first < routes_.size() ? &routes_[first] : nullptr;

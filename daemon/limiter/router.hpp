@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "limiter/path_tree.hpp"
 #include "limiter/request.hpp"
 #include "policy/policy.hpp"
 
@@ -24,55 +25,41 @@ class Router {
  public:
   // `routes` must outlive the router.
   explicit Router(std::span<const Route> routes);
+  Router(const Router&) = delete;
+  Router& operator=(const Router&) = delete;
 
   const Route* find(const Request& request) const;
 
   // Calls `visit` with the index of each route that could match, until it returns false for a list.
   template <typename Visit>
   void for_candidates(std::string_view host, std::string_view path, Visit visit) const {
-    if (const auto exact = by_host_.find(key(host)); exact != by_host_.end())
-      descend(exact->second, path, visit);
-    for (std::size_t dot = 0;
-         !by_suffix_.empty() && (dot = host.find('.', dot + 1)) != std::string_view::npos;) {
-      if (const auto suffix = by_suffix_.find(key(host.substr(dot))); suffix != by_suffix_.end()) {
-        descend(suffix->second, path, visit);
-      }
-    }
-    descend(kAnyHost, path, visit);
+    for_entries(host, path, [&](std::uint32_t entry) { return visit(entry >> 1); });
   }
 
  private:
-  struct Branch {
-    std::string label;
-    std::string child_initials;
-    std::vector<std::uint32_t> children;
-    std::vector<std::uint32_t> routes;  // ascending
-  };
-  using Roots = absl::flat_hash_map<std::string, std::uint32_t>;
-  static constexpr std::uint32_t kAnyHost = 0;
+  using Roots = absl::flat_hash_map<absl::string_view, std::uint32_t>;
 
-  static absl::string_view key(std::string_view text) { return {text.data(), text.size()}; }
-  std::uint32_t root_for(const std::string& host_pattern);
-  std::uint32_t add_branch(std::string_view label);
-  void insert(std::uint32_t root, std::string_view start, std::uint32_t route);
-
+  // An entry is twice a route's index, plus one if reaching it proves the match.
   template <typename Visit>
-  void descend(std::uint32_t root, std::string_view path, Visit& visit) const {
-    for (const Branch* branch = &branches_[root]; path.starts_with(branch->label);) {
-      for (const std::uint32_t route : branch->routes) {
-        if (!visit(route)) break;
-      }
-      path.remove_prefix(branch->label.size());
-      const std::size_t child = path.empty() ? std::string::npos : branch->child_initials.find(path.front());
-      if (child == std::string::npos) return;
-      branch = &branches_[branch->children[child]];
-    }
+  void for_entries(std::string_view host, std::string_view path, Visit visit) const {
+    const auto descend = [&](const Roots& roots, std::string_view name) {
+      if (roots.empty()) return;
+      if (const auto root = roots.find({name.data(), name.size()}); root != roots.end())
+        trees_.descend(root->second, path, visit);
+    };
+    descend(by_host_, host);
+    for (std::size_t dot = 0;
+         !by_suffix_.empty() && (dot = host.find('.', dot + 1)) != std::string_view::npos;)
+      descend(by_suffix_, host.substr(dot));
+    trees_.descend(any_host_, path, visit);
   }
 
   std::span<const Route> routes_;
-  std::vector<Branch> branches_{1};
+  PathTrees trees_;
+  std::vector<char> names_;  // which the maps view
   Roots by_host_;
   Roots by_suffix_;
+  std::uint32_t any_host_ = 0;
 };
 
 }  // namespace rlbpf
