@@ -39,19 +39,19 @@ Result<Descriptor> lock_state_folder(const std::string& folder) {
 
 class InterfaceWatch final : public Task {
  public:
-  InterfaceWatch(EventLoop& loop, LinkMonitor monitor, PacketLimiter& kernel)
-      : Task(loop), monitor_(std::move(monitor)), kernel_(kernel) {
+  InterfaceWatch(EventLoop& loop, LinkMonitor monitor, const Gateway& gateway)
+      : Task(loop), monitor_(std::move(monitor)), gateway_(gateway) {
     loop.watch(monitor_.fd(), readiness_);
   }
 
  private:
   void run() override {
     monitor_.drain();
-    kernel_.follow_interfaces();
+    if (gateway_.serving) gateway_.kernel->follow_interfaces();
   }
 
   LinkMonitor monitor_;
-  PacketLimiter& kernel_;
+  const Gateway& gateway_;
   Readiness readiness_{.task = this};
 };
 
@@ -62,25 +62,30 @@ class Daemon {
 
   Result<> start() {
     loop_.on_signals({SIGTERM, SIGINT, SIGHUP}, [this](int signal) { signal == SIGHUP ? reload() : stop(); });
+    auto heir = options_.takeover ? Heir::claim(handover_socket()) : Heir();
+    RLBPF_CHECK(heir);
     RLBPF_CHECK(ControlServer::check_vacant(options_.control_socket));
-    auto lock = lock_state_folder(options_.state_folder);
+    const std::string state_label = "state " + options_.state_folder;
+    Descriptor inherited_lock = heir->take(state_label);
+    auto lock = inherited_lock ? std::move(inherited_lock) : lock_state_folder(options_.state_folder);
     RLBPF_CHECK(lock);
-    state_lock_ = std::move(*lock);
-    auto ports = open_ports(options_);
+    estate_.emplace(state_label, std::move(*lock));
+    auto ports = open_ports(options_, *heir, estate_);
     RLBPF_CHECK(ports);
 
-    auto gateway = Gateway::open(options_, loop_);
+    const std::string pins_label = "pins " + options_.kernel.pin_folder;
+    auto gateway = Gateway::open(options_, loop_, heir->take(pins_label));
     RLBPF_CHECK(gateway);
     gateway_ = std::move(*gateway);
     if (gateway_->kernel) {
+      estate_.emplace(pins_label, gateway_->kernel->lock().duplicate());
       auto monitor = LinkMonitor::open();
       RLBPF_CHECK(monitor);
-      interfaces_.emplace(loop_, std::move(*monitor), *gateway_->kernel).wake();
+      interfaces_.emplace(loop_, std::move(*monitor), *gateway_).wake();
     }
     for (const Port& port : *ports) gateway_->listeners.emplace_back(port.kind, port.endpoint);
-    auto control = ControlServer::start(options_.control_socket, service_.emplace(*gateway_));
-    RLBPF_CHECK(control);
-    control_ = std::move(*control);
+    service_.emplace(*gateway_);
+    RLBPF_CHECK(take_control());
 
     for (Port& port : *ports) {
       (port.settings.role == Role::admin ? gateway_->admin : gateway_->proxy)
@@ -89,14 +94,56 @@ class Daemon {
     }
     loop_.every(kChorePeriod, [this] { do_chores(); });
     gateway_->serving = true;
+    heir->announce_serving();
     log::info("rlbpf {} is running; its control socket is {}", version(), options_.control_socket);
     return {};
   }
 
-  void run() { loop_.run(); }
+  // False if another daemon has taken over.
+  bool run() {
+    loop_.run();
+    return !gateway_->handing_over;
+  }
 
  private:
+  std::string handover_socket() const { return options_.control_socket + ".takeover"; }
+
+  Result<> take_control() {
+    auto control = ControlServer::start(options_.control_socket, *service_);
+    RLBPF_CHECK(control);
+    control_ = std::move(*control);
+    auto testator = Testator::listen(
+        loop_, handover_socket(), estate_,
+        {[this] { step_aside(); }, [this](bool heir_serves) { heir_serves ? stop() : resume(); }});
+    RLBPF_CHECK(testator);
+    testator_ = std::move(*testator);
+    return {};
+  }
+
+  // Requests are still served, but the state folder and the kernel are left to the new daemon.
+  void step_aside() {
+    log::info("handing over to a new daemon");
+    gateway_->handing_over = true;
+    gateway_->serving = false;
+    control_.reset();
+  }
+
+  void resume() {
+    if (drain_end_) return;
+    log::warning("the new daemon did not start, so this one goes on");
+    gateway_->serving = true;
+    gateway_->handing_over = false;
+    gateway_->enforcer->reclaim_kernel();
+    if (const auto taken = take_control(); !taken) log::error("{}", taken.error());
+  }
+
   void reload() {
+    if (!gateway_->serving) return;
+    if (TlsServer* tls = gateway_->services.tls.get()) {
+      const auto reloaded = tls->reload();
+      reloaded ? log::info("the certificates are reloaded")
+               : log::error("{}; the old certificates stay", reloaded.error());
+    }
     if (const auto reloaded = gateway_->policies.reload(); !reloaded) {
       log::error("revision {} stays in force, as {} was not applied: {}",
                  gateway_->policies.current().revision(), options_.policy, reloaded.error());
@@ -109,25 +156,29 @@ class Daemon {
     log::info("stopping");
     gateway_->serving = false;
     drain_end_ = steady_now() + options_.bounds.drain_time;
+    testator_.reset();
+    std::erase_if(estate_, [](const auto& entry) { return entry.first.starts_with("port "); });
     if (gateway_->proxy) gateway_->proxy->drain();
+    if (gateway_->admin && gateway_->handing_over) gateway_->admin->drain();
     do_chores();
   }
 
   void do_chores() {
     const Nanos now = steady_now();
     gateway_->keys.sweep(now);
-    gateway_->policies.end_trial_if_due(now);
+    if (gateway_->serving) gateway_->policies.end_trial_if_due(now);
     if (drain_end_ && (now >= *drain_end_ || !gateway_->proxy || gateway_->proxy->open_connections() == 0))
       loop_.stop();
   }
 
   const RunOptions& options_;
   EventLoop loop_;
-  Descriptor state_lock_;
+  Estate estate_;
   std::unique_ptr<Gateway> gateway_;
   std::optional<InterfaceWatch> interfaces_;
   std::optional<ControlService> service_;
   std::unique_ptr<ControlServer> control_;
+  std::unique_ptr<Testator> testator_;
   std::optional<Nanos> drain_end_;
 };
 
@@ -135,12 +186,13 @@ class Daemon {
 
 Result<> run_daemon(const RunOptions& options) {
   prepare_process();
-  {
-    Daemon daemon(options);
-    RLBPF_CHECK(daemon.start());
-    daemon.run();
-  }
-  if (options.kernel.interfaces.empty()) {
+  std::optional<Daemon> daemon(options);
+  RLBPF_CHECK(daemon->start());
+  const bool is_last = daemon->run();
+  daemon.reset();
+  if (!is_last) {
+    log::info("stopped; a new daemon has taken over");
+  } else if (options.kernel.interfaces.empty()) {
     log::info("stopped");
   } else {
     log::info("stopped; the kernel programs keep enforcing the policy until 'rlbpf detach --pin-dir {}'",

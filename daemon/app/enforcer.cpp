@@ -48,18 +48,18 @@ void Enforcer::deploy() const {
   if (proxy_ != nullptr) proxy_->deploy({ruleset(), options_.upstream, resolver_.addresses()});
 }
 
-void Enforcer::follow_addresses() {
+void Enforcer::refresh(bool reload_kernel) {
   const std::lock_guard lock(mutex_);
   const std::shared_ptr<const Ruleset> current = ruleset();
   if (!current) return;
   std::vector<Prefix> exempt = exempt_addresses(current->policy());
-  if (kernel_ != nullptr && exempt != exempt_) {
+  if (kernel_ != nullptr && (reload_kernel || exempt != exempt_)) {
     auto program = kernel_->prepare(current->policy(), exempt);
     if (const Result<> switched =
             program ? kernel_->activate(std::move(*program)) : Failure(program.error())) {
       exempt_ = std::move(exempt);
     } else {
-      log::error("cannot exempt a new address of an upstream or of Redis: {}", switched.error());
+      log::error("cannot update the kernel programs: {}", switched.error());
     }
   }
   deploy();

@@ -22,13 +22,16 @@ class Enforcer {
   // Calls `commit` once the kernel has accepted the policy, and switches only if that succeeds.
   Result<> enforce(const std::shared_ptr<Policy>& policy, const std::function<Result<>()>& commit);
   // Call it when a name resolves differently.
-  void follow_addresses();
+  void follow_addresses() { refresh(false); }
+  // Puts this daemon's programs back, after another may have replaced them.
+  void reclaim_kernel() { refresh(true); }
   std::shared_ptr<const Ruleset> ruleset() const { return ruleset_.load(); }
 
  private:
   // The daemon's own peers, which the kernel never limits.
   std::vector<Prefix> exempt_addresses(const Policy& policy) const;
   void deploy() const;
+  void refresh(bool reload_kernel);
 
   const RunOptions& options_;
   const KeyTable& keys_;

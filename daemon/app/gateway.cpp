@@ -14,7 +14,12 @@ constexpr Nanos kResolvePeriod = 10 * kSecond;
 Gateway::Gateway(const RunOptions& options, EventLoop& loop)
     : options(options),
       keys(options.most_keys),
-      resolver(kResolvePeriod, [this, &loop] { loop.post([this] { enforcer->follow_addresses(); }); }),
+      resolver(kResolvePeriod,
+               [this, &loop] {
+                 loop.post([this] {
+                   if (serving) enforcer->follow_addresses();
+                 });
+               }),
       services{.keys = keys,
                .bounds = options.bounds,
                .answer_admin = std::bind_front(&Gateway::answer_admin, this)},
@@ -30,13 +35,19 @@ Gateway::~Gateway() {
   if (fleet) fleet->stop();
 }
 
-Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventLoop& loop) {
+Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventLoop& loop,
+                                               Descriptor pin_lock) {
   std::unique_ptr<Gateway> gateway(new Gateway(options, loop));
   auto upstream_tls = TlsClient::create(options.upstream_ca);
   RLBPF_CHECK(upstream_tls);
   gateway->services.upstream_tls = std::move(*upstream_tls);
+  if (!options.tls_listen.empty()) {
+    auto tls = TlsServer::create(options.tls_certificates, options.tls_keys);
+    RLBPF_CHECK(tls);
+    gateway->services.tls = std::move(*tls);
+  }
   if (!options.kernel.interfaces.empty()) {
-    auto kernel = PacketLimiter::open(options.kernel);
+    auto kernel = PacketLimiter::open(options.kernel, std::move(pin_lock));
     RLBPF_CHECK(kernel);
     gateway->kernel = std::move(*kernel);
   }
@@ -81,7 +92,8 @@ Readings Gateway::readings() const {
 }
 
 bool Gateway::is_ready() const {
-  return serving && (!kernel || std::ranges::all_of(kernel->status(), &InterfaceStatus::attached));
+  return (serving || handing_over) &&
+         (!kernel || std::ranges::all_of(kernel->status(), &InterfaceStatus::attached));
 }
 
 void Gateway::answer_admin(const Request& request, Answer& answer) const {

@@ -14,7 +14,8 @@ namespace rlbpf {
 class Gateway {
  public:
   // Opens every part and puts the policy in force, but listens nowhere yet.
-  static Result<std::unique_ptr<Gateway>> open(const RunOptions& options, EventLoop& loop);
+  static Result<std::unique_ptr<Gateway>> open(const RunOptions& options, EventLoop& loop,
+                                               Descriptor pin_lock);
   ~Gateway();
 
   Readings readings() const;
@@ -23,7 +24,8 @@ class Gateway {
 
   const RunOptions& options;
   const Nanos started_at = steady_now();
-  std::atomic<bool> serving{false};
+  std::atomic<bool> serving{false};  // started, and neither stopping nor handing over
+  std::atomic<bool> handing_over{false};
   std::vector<std::pair<std::string, Endpoint>> listeners;  // by kind; set before `serving`
 
   KeyTable keys;

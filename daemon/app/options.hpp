@@ -19,6 +19,11 @@ struct RunOptions {
   std::size_t most_keys = 0;
 
   std::vector<Endpoint> listen;
+  std::vector<Endpoint> tls_listen;
+  std::vector<Endpoint> check_listen;
+  std::vector<std::string> tls_certificates;
+  std::vector<std::string> tls_keys;
+  bool proxy_protocol = false;
   std::vector<BackendUrl> upstream;
   std::string upstream_ca;
   ProxyBounds bounds;
@@ -36,10 +41,11 @@ struct RunOptions {
   std::optional<Endpoint> metrics;
   std::string control_socket;
   std::string state_folder;
+  bool takeover = false;
   log::Level log_level = log::Level::info;
   log::Format log_format = log::Format::text;
 
-  bool serves_http() const { return !listen.empty(); }
+  bool serves_http() const { return !listen.empty() || !tls_listen.empty() || !check_listen.empty(); }
 };
 
 }  // namespace rlbpf

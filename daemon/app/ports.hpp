@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "app/handover.hpp"
 #include "app/options.hpp"
 #include "base/descriptor.hpp"
 #include "proxy/listener.hpp"
@@ -17,7 +18,7 @@ struct Port {
   std::vector<Descriptor> sockets;
 };
 
-// Connections wait in the sockets' queues until a server takes them.
-Result<std::vector<Port>> open_ports(const RunOptions& options);
+// Connections wait in the sockets' queues until a server takes them. `estate` gets a copy of each socket.
+Result<std::vector<Port>> open_ports(const RunOptions& options, Heir& heir, Estate& estate);
 
 }  // namespace rlbpf

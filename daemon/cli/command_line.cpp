@@ -188,7 +188,7 @@ class CommandLine {
       if (option.arity == RunOption::Arity::flag) {
         run.add_flag_callback(flag, [take] { take({"true"}); }, help);
       } else {
-        const bool repeats = option.arity == RunOption::Arity::many;
+        const bool repeats = option.repeats();
         run.add_option(flag, CLI::callback_t(take), help)
             ->type_name(option.value_name + (repeats ? " ..." : ""))
             ->multi_option_policy(repeats ? CLI::MultiOptionPolicy::TakeAll

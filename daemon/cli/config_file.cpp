@@ -63,7 +63,7 @@ Result<Settings> parse_config(const std::string& file, std::string_view text) {
     if (value->empty() && option->arity != RunOption::Arity::flag)
       return fail("{}: a value is missing; write '{} = {}', or remove the line", origin, name,
                   option->value_name);
-    if (option->arity != RunOption::Arity::many && settings.contains(name))
+    if (!option->repeats() && settings.contains(name))
       return fail("{}: already set at {}; remove one", origin, settings[name].front().origin);
     settings[name].push_back({value->empty() ? "true" : std::move(*value), origin});
   }

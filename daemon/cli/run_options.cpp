@@ -53,6 +53,13 @@ auto one_of(const std::vector<std::string_view>& names) {
   };
 }
 
+Result<bool> truth(const std::string& text) {
+  const std::string word = lowered(text);
+  if (word == "true" || word == "yes" || word == "on" || word == "1") return true;
+  if (word == "false" || word == "no" || word == "off" || word == "0") return false;
+  return fail("must be true or false");
+}
+
 Result<Nanos> some_time(const std::string& text) {
   auto duration = parse_duration(text);
   if (duration && *duration < kMillisecond) return fail("must be at least 1ms");
@@ -96,6 +103,16 @@ std::vector<RunOption> make_table() {
        SETS(kernel.most_sources, count_within(1, 1 << 26))},
       {"max-keys", "N", "1048576", "Counters in the proxy", SETS(most_keys, count_within(1, 1 << 30))},
       {"listen", "ADDR:PORT", "", "Proxy HTTP", SETS(listen, Endpoint::parse), Arity::many},
+      {"tls-listen", "ADDR:PORT", "", "Proxy HTTPS, with HTTP/1.1 and HTTP/2",
+       SETS(tls_listen, Endpoint::parse), Arity::many},
+      {"tls-cert", "FILE", "", "A PEM certificate with its chain; read again on SIGHUP",
+       SETS(tls_certificates, any_text), Arity::paths},
+      {"tls-key", "FILE", "", "The key of each --tls-cert, in the same order", SETS(tls_keys, any_text),
+       Arity::paths},
+      {"proxy-protocol", "", "", "Trusted proxies may open with a PROXY header", SETS(proxy_protocol, truth),
+       Arity::flag},
+      {"check-listen", "ADDR:PORT", "", "Give decisions to a proxy that you already run",
+       SETS(check_listen, Endpoint::parse), Arity::many},
       {"upstream", "URL", "", "A backend for the routes that name none", SETS(upstream, BackendUrl::parse),
        Arity::many},
       {"upstream-ca", "FILE", "", "Verify https backends by these certificates, not the system's",
@@ -118,6 +135,8 @@ std::vector<RunOption> make_table() {
       {"control", "SOCKET", own_control_socket(), "Serve the control API", SETS(control_socket, any_text)},
       {"state-dir", "DIR", own_state_folder(), "Applied policies", SETS(state_folder, any_text)},
       {"pin-dir", "DIR", kDefaultPinFolder, "Pinned maps and links", SETS(kernel.pin_folder, any_text)},
+      {"takeover", "", "", "Replace the daemon on --control, refusing no connection", SETS(takeover, truth),
+       Arity::flag},
       {"workers", "N", std::to_string(usable_cpus()), "Proxy threads", SETS(workers, count_within(1, 1024))},
       {"log-level", "LEVEL", "info", "debug, info, warning or error",
        SETS(log_level, one_of<log::Level>({"debug", "info", "warning", "error"}))},
@@ -125,6 +144,12 @@ std::vector<RunOption> make_table() {
        SETS(log_format, one_of<log::Format>({"text", "json"}))},
       {"max-header-size", "SIZE", fmt::format("{}KiB", bounds.header_bytes >> 10),
        "Of a request's line and headers", SETS(bounds.header_bytes, header_size)},
+      {"max-connections", "N", std::to_string(bounds.connections), "Of all clients",
+       SETS(bounds.connections, count_within(1, 1 << 30))},
+      {"max-client-connections", "N", std::to_string(bounds.connections_per_client), "Of one client",
+       SETS(bounds.connections_per_client, count_within(1, 1 << 30))},
+      {"max-streams", "N", std::to_string(bounds.streams), "At once on an HTTP/2 connection",
+       SETS(bounds.streams, count_within(1, 10'000))},
       {"header-timeout", "D", time(bounds.header_time), "For a client to send a request's headers",
        SETS(bounds.header_time, some_time)},
       {"body-timeout", "D", time(bounds.body_time), "For a client to send or take more of a body",
@@ -176,14 +201,18 @@ Result<RunOptions> make_run_options(const std::vector<Settings>& layers) {
       continue;
     }
     for (const Setting& setting : layer->at(option.name)) {
-      for (const std::string_view value : option.arity == Arity::many
-                                              ? split_any(setting.value, ", \t")
-                                              : std::vector<std::string_view>{setting.value}) {
-        if (const auto set = option.set(options, std::string(value)); !set)
+      for (const std::string_view value :
+           option.repeats() ? split_any(setting.value, option.arity == Arity::paths ? "," : ", \t")
+                            : std::vector<std::string_view>{setting.value}) {
+        if (const auto set = option.set(options, std::string(trim(value))); !set)
           return fail("{}: {}", setting.origin, set.error());
       }
     }
   }
+  if (options.tls_listen.empty() != options.tls_certificates.empty())
+    return fail("--tls-listen and --tls-cert need each other");
+  if (!options.tls_keys.empty() && options.tls_keys.size() != options.tls_certificates.size())
+    return fail("give a --tls-key for each --tls-cert, in the same order");
   auto& interfaces = options.kernel.interfaces;
   std::ranges::sort(interfaces);
   interfaces.erase(std::ranges::unique(interfaces).begin(), interfaces.end());

@@ -11,7 +11,7 @@ namespace rlbpf {
 
 // One option of `rlbpf run`, which is also a variable and a line of the config file.
 struct RunOption {
-  enum class Arity { one, many, flag };
+  enum class Arity { one, many, paths, flag };
 
   std::string name;
   std::string value_name;
@@ -21,6 +21,7 @@ struct RunOption {
   Arity arity = Arity::one;
 
   std::string variable() const;
+  bool repeats() const { return arity == Arity::many || arity == Arity::paths; }
 };
 
 const std::vector<RunOption>& run_option_table();

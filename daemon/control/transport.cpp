@@ -107,7 +107,8 @@ Result<> ControlServer::check_vacant(const std::string& socket) {
   if (lstat(socket.c_str(), &found) != 0) return {};
   if (!S_ISSOCK(found.st_mode)) return fail("{} exists and is not a socket; give another --control", socket);
   if (start_connecting(socket))
-    return fail("a daemon is already running on {}; stop it, or give another --control", socket);
+    return fail("a daemon is already running on {}; add --takeover to replace it, or give another --control",
+                socket);
   return {};
 }
 

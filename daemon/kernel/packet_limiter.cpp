@@ -49,10 +49,10 @@ PacketLimiter::PacketLimiter(KernelOptions options, Descriptor lock, Ledger ledg
   for (const std::string& name : options_.interfaces) status_.push_back({.interface = name});
 }
 
-Result<std::unique_ptr<PacketLimiter>> PacketLimiter::open(KernelOptions options) {
+Result<std::unique_ptr<PacketLimiter>> PacketLimiter::open(KernelOptions options, Descriptor inherited) {
   RLBPF_CHECK(check_capabilities());
   RLBPF_CHECK(prepare_pin_folder(options.pin_folder));
-  auto lock = lock_pin_folder(options.pin_folder);
+  auto lock = inherited ? std::move(inherited) : lock_pin_folder(options.pin_folder);
   RLBPF_CHECK(lock);
   auto ledger = Ledger::open_pinned(options.pin_folder, options.most_sources);
   RLBPF_CHECK(ledger);

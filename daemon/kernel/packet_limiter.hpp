@@ -34,7 +34,9 @@ struct InterfaceStatus {
 // Destroying it leaves them attached.
 class PacketLimiter {
  public:
-  static Result<std::unique_ptr<PacketLimiter>> open(KernelOptions options);
+  static Result<std::unique_ptr<PacketLimiter>> open(KernelOptions options, Descriptor inherited = {});
+  // Holds the pin folder. A daemon that takes over passes it to open().
+  const Descriptor& lock() const { return lock_; }
   // Removes a pin folder's programs and state, and says how many programs there were.
   static Result<std::size_t> detach(const std::string& pin_folder);
 

@@ -98,6 +98,20 @@ Stream::Io Stream::read(Buffer& into) {
   return outcome;
 }
 
+Stream::Io Stream::peek(Buffer& into) {
+  if (!std::exchange(readiness_.readable, false)) return Io::blocked;
+  const std::span<char> room = into.room(kLeastRead);
+  const ssize_t received = recv(fd(), room.data(), room.size(), MSG_PEEK);
+  if (received < 0) return errno == EAGAIN ? Io::blocked : fail_with_errno();
+  into.commit(received);
+  return received > 0 ? Io::done : Io::ended;
+}
+
+void Stream::skip(std::size_t count) {
+  if (count > 0) recv(fd(), nullptr, count, MSG_TRUNC);
+  readiness_.readable = true;
+}
+
 Stream::Io Stream::read_tls(std::span<char> room, std::size_t& count) {
   BIO* const socket = SSL_get_rbio(session_.get());
   const std::uint64_t before = BIO_number_read(socket);

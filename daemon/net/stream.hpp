@@ -32,6 +32,11 @@ class Stream {
   Io establish();
 
   Io read(Buffer& into);
+  // Copies what has come on the socket without taking it off. Blocked means that no event has come since the
+  // last look.
+  Io peek(Buffer& into);
+  // Takes off bytes that peek() has shown.
+  void skip(std::size_t count);
   // Sends what it can of `pending` and then of `more`, and takes that off both. Done means all of it.
   Io write(Buffer& pending, std::string_view& more);
   Io write(Buffer& pending) {

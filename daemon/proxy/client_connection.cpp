@@ -2,7 +2,10 @@
 
 #include <sys/socket.h>
 
+#include "base/log.hpp"
 #include "proxy/http1_codec.hpp"
+#include "proxy/http2_codec.hpp"
+#include "proxy/proxy_protocol.hpp"
 #include "proxy/worker.hpp"
 
 namespace rlbpf {
@@ -13,18 +16,32 @@ using Wait = Codec::Wait;
 
 constexpr std::size_t kLeastUncopied = 8 << 10;
 
+void note_refusal(Worker& worker, std::string_view option) {
+  static log::Throttle throttle(kMinute, 2);
+  worker.stats().refused_connections.add();
+  if (throttle.admit()) log::warning("closing new connections: {} is reached", option);
+}
+
 }  // namespace
 
 ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& settings, Descriptor socket,
                                    Address peer)
     : Task(worker.loop()), worker_(worker), settings_(settings), peer_(peer) {
-  failed_ = !stream.open(std::move(socket), false);
+  ProxyServices& services = worker_.services();
+  // An idle connection gives way to a new one. Probes get through however full the proxy is.
+  while (role() != Role::admin && !(counted_ = services.census.enter(services.bounds.connections)) &&
+         !failed_)
+    failed_ = !worker_.close_idle_connection();
+  if (failed_) note_refusal(worker_, "--max-connections");
+  failed_ = failed_ || !stream.open(std::move(socket), false);
   worker_.add(*this);
   wake();
 }
 
 ClientConnection::~ClientConnection() {
   codec_.reset();
+  if (counted_) worker_.services().census.leave();
+  if (counted_as_) worker_.services().census.leave(*counted_as_);
   unlink();
   worker_.note_closed();
 }
@@ -43,8 +60,45 @@ void ClientConnection::run() {
 }
 
 bool ClientConnection::open() {
-  codec_ = std::make_unique<Http1Codec>(*this);
+  if (deadline_.expired()) return false;
+  if (opening_ == Opening::proxy_header && !read_proxy_header()) return false;
+  if (opening_ == Opening::admission && !admit()) return false;
+  const Io made = opening_ == Opening::handshake ? stream.establish() : Io::blocked;
+  if (made == Io::blocked) deadline_.keep(worker_.deadlines().header);
+  if (made == Io::done)
+    codec_ =
+        stream.application_protocol() == "h2" ? make_http2_codec(*this) : std::make_unique<Http1Codec>(*this);
+  return made != Io::failed;
+}
+
+// From any other peer, the header is a malformed request.
+bool ClientConnection::read_proxy_header() {
+  if (settings_.proxy_protocol && worker_.routing()->ruleset().clients().trusts(peer_)) {
+    Buffer first_bytes;
+    const Io result = stream.peek(first_bytes);
+    if (result != Io::done) return result == Io::blocked;
+    const ProxyHeader header = ProxyHeader::parse(first_bytes.view());
+    if (header.state == ProxyHeader::State::malformed) return false;
+    if (header.state == ProxyHeader::State::incomplete) return !stream.peer_closed();
+    stream.skip(header.size);
+    relayed_ = header.client.has_value();
+    peer_ = header.client.value_or(peer_);
+  }
+  opening_ = Opening::admission;
   return true;
+}
+
+bool ClientConnection::admit() {
+  opening_ = Opening::handshake;
+  ProxyServices& services = worker_.services();
+  if (settings_.tls) stream.start_tls(services.tls->new_session());
+  if (role() != Role::proxy) return true;
+  const Ruleset& ruleset = worker_.routing()->ruleset();
+  if (ruleset.clients().trusts(peer_) || ruleset.access(peer_) == Access::allow) return true;
+  const Address client = ruleset.policy().client_of(peer_).first;
+  if (services.census.enter(client, services.bounds.connections_per_client)) counted_as_ = client;
+  if (!counted_as_) note_refusal(worker_, "--max-client-connections");
+  return counted_as_.has_value();
 }
 
 bool ClientConnection::serve() {

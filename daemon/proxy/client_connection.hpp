@@ -41,6 +41,8 @@ class ClientConnection final : public Task, public ListHook {
 
   Worker& worker() const { return worker_; }
   Address peer() const { return peer_; }
+  // The peer was named by a PROXY header.
+  bool is_relayed() const { return relayed_; }
   Role role() const { return settings_.role; }
   bool has_room() const { return output.size() < kMostUnsent; }
   // Queues `bytes`, or if they are many sends them without a copy.
@@ -59,6 +61,8 @@ class ClientConnection final : public Task, public ListHook {
   // Each is false once the connection should close.
   bool serve();
   bool open();
+  bool read_proxy_header();
+  bool admit();
   bool flush();
   bool linger();
   DeadlineQueue* queue_for(Codec::Wait wait) const;
@@ -68,6 +72,10 @@ class ClientConnection final : public Task, public ListHook {
   Address peer_;
   Deadline deadline_{*this};
   std::unique_ptr<Codec> codec_;
+  std::optional<Address> counted_as_;
+  enum class Opening : std::uint8_t { proxy_header, admission, handshake } opening_ = Opening::proxy_header;
+  bool counted_ = false;
+  bool relayed_ = false;
   bool failed_ = false;
   bool lingering_ = false;
 };

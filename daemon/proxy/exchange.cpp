@@ -1,5 +1,6 @@
 #include "proxy/exchange.hpp"
 
+#include "base/log.hpp"
 #include "base/text.hpp"
 #include "policy/normalise.hpp"
 #include "proxy/client_connection.hpp"
@@ -23,7 +24,7 @@ Exchange::Exchange(Worker& worker)
 void Exchange::begin(Downstream& client) {
   client_ = &client;
   started_ = loop().now().steady;
-  is_head_ = false;
+  is_head_ = is_check_ = false;
   answer_.clear();
 }
 
@@ -33,10 +34,13 @@ void Exchange::reject(Downstream& client, int status, std::string_view message) 
   respond();
 }
 
-void Exchange::start(Downstream& client, const RequestHead& head, const ClientConnection& connection) {
+void Exchange::start(Downstream& client, RequestHead head, const ClientConnection& connection) {
   begin(client);
   is_head_ = head.method == "HEAD";
-  Request request{.method = head.method, .headers = head.headers, .peer = connection.peer()};
+  is_check_ = connection.role() == Role::check;
+  Address peer = connection.peer();
+  if (is_check_ && !unwrap_check(head, peer)) return respond();
+  Request request{.method = head.method, .headers = head.headers, .peer = peer};
   if (!describe(head, request)) return respond();
   if (connection.role() == Role::admin) {
     worker_.services().answer_admin(request, answer_);
@@ -47,7 +51,7 @@ void Exchange::start(Downstream& client, const RequestHead& head, const ClientCo
   const Ruleset& ruleset = routing_->ruleset();
   decision_.plan(ruleset, request, loop().now());
   decide();
-  if (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass) {
+  if (!is_check_ && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass)) {
     BackendGroup& backends = routing_->backends_of(decision_.route());
     const Hop hop{.peer = request.peer,
                   .tls = connection.stream.is_tls(),
@@ -57,6 +61,18 @@ void Exchange::start(Downstream& client, const RequestHead& head, const ClientCo
     relay_.prepare(head, hop, backends);
   }
   if (phase_ != Phase::deciding) act();
+}
+
+// Whoever may ask can spend any client's budget.
+bool Exchange::unwrap_check(RequestHead& head, Address& peer) {
+  static log::Throttle throttle(kMinute);
+  const bool may_ask = peer.is_loopback() || worker_.routing()->ruleset().clients().trusts(peer);
+  if (!may_ask && throttle.admit())
+    log::warning("refusing checks from {}; if it is your proxy, name it with --trusted-proxy",
+                 peer.to_string());
+  if (!check_.unwrap(head, peer)) answer_.set_error(400, "the X-Forwarded headers are ambiguous");
+  if (!may_ask) answer_.set_error(403, "only loopback and trusted proxies may ask for checks");
+  return answer_.status == 0;
 }
 
 bool Exchange::describe(const RequestHead& head, Request& request) {
@@ -100,7 +116,7 @@ void Exchange::act() {
   if (decision_.failed_open()) stats.failed_open.add();
   if (client_ == nullptr) return end(kClientLeft);
   answer_.write(decision_, loop().now());
-  if (answer_.status != 0) return respond();
+  if (answer_.status != 0 || is_check_) return respond();
   phase_ = Phase::relaying;
   wake();
 }
@@ -115,6 +131,7 @@ void Exchange::run() {
 }
 
 void Exchange::respond() {
+  if (is_check_) check_.wrap(answer_);
   std::vector<Header>& headers = worker_.scratch_headers();
   headers.assign(answer_.headers.begin(), answer_.headers.end());
   if (!answer_.body.empty()) headers.push_back({"Content-Type", answer_.content_type});

@@ -2,6 +2,7 @@
 
 #include "limiter/answer.hpp"
 #include "limiter/decision.hpp"
+#include "proxy/check.hpp"
 #include "proxy/deployment.hpp"
 #include "proxy/relay.hpp"
 
@@ -16,7 +17,7 @@ class Exchange final : public Task {
   explicit Exchange(Worker& worker);
 
   // `client` may be finished before this returns.
-  void start(Downstream& client, const RequestHead& head, const ClientConnection& connection);
+  void start(Downstream& client, RequestHead head, const ClientConnection& connection);
   // Answers a request that the codec could not read.
   void reject(Downstream& client, int status, std::string_view message);
   // The client has gone, and must not be used again.
@@ -27,7 +28,8 @@ class Exchange final : public Task {
 
   void run() override;
   void begin(Downstream& client);
-  // False, with the answer set, if the request cannot be decided.
+  // These are false, with the answer set, if the request cannot be decided.
+  bool unwrap_check(RequestHead& head, Address& peer);
   bool describe(const RequestHead& head, Request& request);
   void decide();
   void act();
@@ -40,11 +42,13 @@ class Exchange final : public Task {
   Decision decision_;
   Answer answer_;
   Relay relay_;
+  CheckQuestion check_;
   std::string host_;
   std::string path_;
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;
   bool is_head_ = false;
+  bool is_check_ = false;
 };
 
 }  // namespace rlbpf

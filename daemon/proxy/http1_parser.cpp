@@ -5,6 +5,7 @@
 #include <cstring>
 
 #include "base/text.hpp"
+#include "proxy/options.hpp"
 
 namespace rlbpf {
 namespace {
@@ -13,8 +14,6 @@ namespace http = boost::beast::http;
 using boost::beast::error_code;
 using boost::beast::string_view;
 using Progress = Http1Parser::Progress;
-
-constexpr std::size_t kMostFields = 256;
 
 struct Fields {
   std::string_view method;
@@ -164,7 +163,7 @@ struct Http1Parser::State {
     if (error == http::error::bad_content_length || error == http::error::bad_transfer_encoding)
       return refuse(400, "the body's length is ambiguous");
     if (error || !reader->is_header_done()) return refuse(400, "the message is malformed");
-    if (message.headers.size() > kMostFields) return refuse(431, "there are too many headers");
+    if (message.headers.size() > ProxyBounds::kMostFields) return refuse(431, "there are too many headers");
     const Fields& fields = message.fields;
     if (fields.codings == 0) return Progress::done;
     const std::string_view last_coding = trim(fields.coding.substr(fields.coding.rfind(',') + 1));
@@ -208,15 +207,7 @@ Progress Http1Parser::read_request(Buffer& input, RequestHead& head) {
           .wants_websocket =
               modern && reader.is_done() && reader.upgrade() && has_token(fields.upgrade, "websocket")};
   if (fields.has_length) head.length = reader.content_length().value_or(0);
-  for (const std::string_view scheme : {"http://", "https://"}) {
-    if (!starts_with_ignoring_case(head.target, scheme)) continue;
-    const std::string_view rest = head.target.substr(scheme.size());
-    head.authority = rest.substr(0, rest.find_first_of("/?"));
-    head.target = rest.substr(head.authority.size());
-    if (head.authority.empty()) return state_->refuse(400, "the target has no host");
-    return Progress::done;
-  }
-  return Progress::done;
+  return use_origin_form(head) ? Progress::done : state_->refuse(400, "the target has no host");
 }
 
 Progress Http1Parser::read_response(Buffer& input, bool answers_head, ResponseHead& head) {
@@ -267,6 +258,17 @@ Http1Parser::Fault Http1Parser::fault() const { return state_->fault; }
 
 std::string_view reason_phrase(int status) {
   return http::obsolete_reason(static_cast<http::status>(status));
+}
+
+bool use_origin_form(RequestHead& head) {
+  for (const std::string_view scheme : {"http://", "https://"}) {
+    if (!starts_with_ignoring_case(head.target, scheme)) continue;
+    const std::string_view rest = head.target.substr(scheme.size());
+    head.authority = rest.substr(0, rest.find_first_of("/?"));
+    head.target = rest.substr(head.authority.size());
+    return !head.authority.empty();
+  }
+  return true;
 }
 
 bool has_token(std::string_view list, std::string_view token) {

@@ -8,10 +8,12 @@ namespace rlbpf {
 
 class Worker;
 
-enum class Role { proxy, admin };
+enum class Role { proxy, check, admin };
 
 struct ListenerSettings {
   Role role = Role::proxy;
+  bool tls = false;
+  bool proxy_protocol = false;
 };
 
 // Accepts connections for one worker.

@@ -37,6 +37,8 @@ struct BodyPiece {
   std::string_view bytes;
 };
 
+// Splits an absolute target into authority and path. False if it has no host.
+bool use_origin_form(RequestHead& head);
 std::string_view reason_phrase(int status);
 // Whether a comma-separated header value has `token`, in any case.
 bool has_token(std::string_view list, std::string_view token);

@@ -7,6 +7,8 @@
 namespace rlbpf {
 
 struct ProxyBounds {
+  static constexpr std::size_t kMostFields = 256;
+
   std::size_t header_bytes = 32 << 10;
   std::size_t connections = 65536;
   std::size_t connections_per_client = 16384;

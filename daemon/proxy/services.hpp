@@ -6,6 +6,8 @@
 #include "limiter/key_table.hpp"
 #include "limiter/shared_store.hpp"
 #include "net/tls_client.hpp"
+#include "net/tls_server.hpp"
+#include "proxy/census.hpp"
 #include "proxy/options.hpp"
 
 namespace rlbpf {
@@ -16,6 +18,8 @@ struct ProxyServices {
   SharedStore* store = nullptr;
   ProxyBounds bounds;
   TlsClient upstream_tls;
+  std::unique_ptr<TlsServer> tls;
+  ConnectionCensus census;
   std::function<void(const Request&, Answer&)> answer_admin;
 };
 
