@@ -8,7 +8,11 @@ function(rlbpf_library name)
   target_include_directories(rlbpf_${name} PUBLIC ${PROJECT_SOURCE_DIR}/daemon ${PROJECT_SOURCE_DIR}/include)
   target_include_directories(rlbpf_${name} SYSTEM PUBLIC ${RLBPF_GENERATED})
   # Designated initialisers that leave members at their defaults are house style.
-  target_compile_options(rlbpf_${name} PRIVATE -Wall -Wextra -Werror -Wno-missing-field-initializers)
+  target_compile_options(rlbpf_${name} PRIVATE -Wall -Wextra -Wno-missing-field-initializers)
+  # Sanitizers make GCC warn of faults that are not there.
+  if(NOT RLBPF_SANITIZE)
+    target_compile_options(rlbpf_${name} PRIVATE -Werror)
+  endif()
   target_link_libraries(rlbpf_${name} PUBLIC ${ARGN})
 endfunction()
 

@@ -22,3 +22,4 @@ add_dependencies(tests rlbpf)
 
 add_subdirectory(bpf)
 add_subdirectory(bench)
+add_subdirectory(fuzz)

@@ -28,7 +28,7 @@ def test_attaches_to_the_hook_asked_for(testbed, attach, expected_hook):
     assert_datagrams_pass(testbed, sink, CLIENTS_V4[0], sent=20, passed=5)
 
 
-@pytest.mark.vm
+@pytest.mark.parametrize("hook", [pytest.param("xdp", marks=pytest.mark.vm), "tc"])
 def test_programs_outlive_the_daemon_until_detach(testbed, hook):
     sink = testbed.udp_sink(UDP_PORT)
     daemon = testbed.start_daemon(POLICY, attach=hook, proxy=False)

@@ -38,7 +38,7 @@ def steady_stream(testbed, *sources):
             sender.close()
 
 
-@pytest.mark.vm
+@pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.vm)])
 def test_buckets_last_through_kill_9_restart_and_a_change_of_hook(testbed, hook):
     sink = testbed.udp_sink(UDP_PORT)
     daemon = testbed.start_daemon(POLICY, attach=hook, proxy=False)

@@ -10,7 +10,6 @@ from lab.waiting import wait_for_value
 from policies import UDP_PORT, bucket, packet_policy, udp_rule
 
 
-@pytest.mark.vm
 def test_each_source_gets_its_burst_on_ipv4_and_ipv6(testbed, hook):
     sink = testbed.udp_sink(UDP_PORT)
     daemon = testbed.start_daemon(packet_policy(udp_rule(20)), attach=hook, proxy=False)

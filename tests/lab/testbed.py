@@ -60,7 +60,7 @@ class Testbed:
         """Not started yet."""
         number = next(self._numbers)
         redis = Redis(self.gateway, self._new_folder(f"redis-{number}"), 6379 + number)
-        self._own(redis)
+        self.own(redis)
         return redis
 
     def new_daemon(self) -> Daemon:
@@ -69,7 +69,7 @@ class Testbed:
         name = f"rlbpf-{number}"
         ports = Ports(http=8080 + number, metrics=9478 + number)
         daemon = Daemon(self.gateway, self._new_folder(name), self._bpffs / name, ports)
-        self._own(daemon)
+        self.own(daemon)
         return daemon
 
     def start_daemon(
@@ -119,7 +119,7 @@ class Testbed:
         folder.mkdir()
         return folder
 
-    def _own(self, server: Server) -> None:
+    def own(self, server: Server) -> None:
         self.servers.append(server)
         self._cleanup.callback(server.kill)
 

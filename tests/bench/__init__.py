@@ -1,0 +1,1 @@
+"""The benchmarks that drive whole servers. scripts/bench runs them."""

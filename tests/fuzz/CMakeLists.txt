@@ -1,0 +1,17 @@
+# With RLBPF_FUZZ each is a libFuzzer program; see scripts/fuzz. Otherwise they are only compiled.
+file(GLOB sources CONFIGURE_DEPENDS *.cpp)
+if(NOT RLBPF_FUZZ)
+  add_library(fuzz_targets OBJECT ${sources})
+  target_link_libraries(fuzz_targets PRIVATE rlbpf_proxy)
+  add_dependencies(tests fuzz_targets)
+  return()
+endif()
+
+add_custom_target(fuzzers)
+foreach(source ${sources})
+  get_filename_component(name ${source} NAME_WE)
+  add_executable(fuzz_${name} ${source})
+  target_link_libraries(fuzz_${name} PRIVATE rlbpf_limiter -fsanitize=fuzzer)
+  add_dependencies(fuzzers fuzz_${name})
+endforeach()
+target_sources(fuzz_proxy_header PRIVATE ${PROJECT_SOURCE_DIR}/daemon/proxy/proxy_protocol.cpp)
