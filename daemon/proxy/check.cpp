@@ -33,7 +33,7 @@ bool CheckQuestion::unwrap(RequestHead& head, Address& peer) {
   return true;
 }
 
-// nginx passes on no other status and no body, so those travel as headers.
+// nginx passes on no other status and no body, and Envoy no 5xx, so those travel as headers.
 void CheckQuestion::wrap(Answer& answer) {
   if (answer.status == 0) {
     answer.status = 200;
@@ -41,7 +41,9 @@ void CheckQuestion::wrap(Answer& answer) {
     status_ = std::to_string(std::exchange(answer.status, 403));
     body_ = std::exchange(answer.body, {});
     std::ranges::replace_if(body_, [](unsigned char c) { return c < ' '; }, ' ');
-    answer.headers.insert(answer.headers.end(), {{"X-Rlbpf-Status", status_}, {"X-Rlbpf-Body", trim(body_)}});
+    answer.headers.insert(answer.headers.end(), {{"X-Rlbpf-Status", status_},
+                                                 {"X-Rlbpf-Body", trim(body_)},
+                                                 {"X-Rlbpf-Content-Type", answer.content_type}});
   }
 }
 

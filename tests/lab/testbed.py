@@ -13,6 +13,7 @@ from lab import commands
 from lab.backend import Backend
 from lab.cli import Policy, policy_text
 from lab.daemon import Daemon, Ports
+from lab.front_proxy import FrontProxy
 from lab.http_client import HttpClient
 from lab.network import (
     CLIENTS_V4,
@@ -71,6 +72,21 @@ class Testbed:
         daemon = Daemon(self.gateway, self._new_folder(name), self._bpffs / name, ports)
         self.own(daemon)
         return daemon
+
+    def new_successor(self, daemon: Daemon) -> Daemon:
+        """Not started yet. It has the folders, ports and options of `daemon`, and its own log."""
+        successor = Daemon(self.gateway, daemon.folder, daemon.pin_dir, daemon.ports)
+        successor.log_file = self._new_folder(f"rlbpf-{next(self._numbers)}") / "rlbpf.log"
+        successor.log_file.touch()
+        successor.options = list(daemon.options)
+        self.own(successor)
+        return successor
+
+    def start_front_proxy(self, name: str) -> FrontProxy:
+        proxy = FrontProxy(self.gateway, self._new_folder(name), name)
+        self.own(proxy)
+        proxy.start(self.backend.server_address[1])
+        return proxy
 
     def start_daemon(
         self,
