@@ -53,6 +53,15 @@ class Daemon(Server):
             {**clean_environment(), **(environment or {})},
         )
 
+    def take_over(self) -> None:
+        """Returns once this daemon serves. /readyz cannot tell, as the old one answers it too."""
+        metrics = endpoint(LOOPBACK, self.ports.metrics)
+        self._launch(
+            [self.binary, *self.command_line("--takeover", "--metrics", metrics, *self.options)],
+            lambda: " is running" in self.log,
+            clean_environment(),
+        )
+
     def start_bare(self, options: Sequence[Argument], *, ready: bool = True) -> None:
         """Runs with no `--metrics` of the lab's, and returns once `status` reports `ready`."""
         self._launch(
