@@ -1,47 +1,79 @@
 #include "net/event_loop.hpp"
 
+#include <fcntl.h>
 #include <sys/epoll.h>
+#include <sys/eventfd.h>
 
+#include <algorithm>
 #include <array>
-#include <boost/asio/io_context.hpp>
-#include <boost/asio/posix/stream_descriptor.hpp>
-#include <boost/asio/post.hpp>
-#include <boost/asio/signal_set.hpp>
-#include <boost/asio/steady_timer.hpp>
-#include <list>
+#include <csignal>
 
 namespace rlbpf {
+namespace {
 
-namespace asio = boost::asio;
-using boost::system::error_code;
+// The handler's end of a pipe. It stays open, as a signal may come at any time.
+std::atomic<int> signal_pipe{-1};
 
-// Sockets sit in an epoll set of their own, which Asio waits on as one descriptor. Asio's own sockets
-// would cost a failed read or an epoll_ctl for each wait, and do not report that the peer has closed.
-struct EventLoop::Asio {
-  asio::io_context context{1};
-  asio::posix::stream_descriptor sockets{context, epoll_create1(EPOLL_CLOEXEC)};
-  std::unique_ptr<asio::signal_set> signals;
-  std::function<void()> await_signal;
-  std::list<std::unique_ptr<Timer>> repeating;
+void note_signal(int number) {
+  const int error = errno;
+  const auto byte = static_cast<char>(number);
+  [[maybe_unused]] const ssize_t written = write(signal_pipe, &byte, 1);
+  errno = error;
+}
+
+}  // namespace
+
+// Runs a function whenever a descriptor of the loop's own has an event.
+class EventLoop::Watcher final : public Task {
+ public:
+  Watcher(EventLoop& loop, int fd, std::function<void()> work) : Task(loop), work_(std::move(work)) {
+    loop.watch(fd, readiness_);
+  }
+
+ private:
+  void run() override { work_(); }
+
+  std::function<void()> work_;
+  Readiness readiness_{.task = this};
 };
 
-struct Timer::State {
-  EventLoop& loop;
-  asio::steady_timer timer;
-  std::function<void()> on_expiry;
-  std::uint64_t generation = 0;
-  bool running = false;
-};
-
-EventLoop::EventLoop() : asio_(std::make_unique<Asio>()) {}
+EventLoop::EventLoop()
+    : epoll_(epoll_create1(EPOLL_CLOEXEC)), doorbell_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
+  // Every write is an edge, so it is never read.
+  watchers_.push_back(std::make_unique<Watcher>(*this, doorbell_.get(), [this] { run_posted(); }));
+}
 
 EventLoop::~EventLoop() = default;
 
-template <typename Work>
-void EventLoop::dispatch(Work&& work) {
-  now_ = instant_now();
-  work();
-  run_tasks();
+void EventLoop::run() {
+  std::array<epoll_event, 256> events;
+  while (!stopping_.load(std::memory_order_relaxed)) {
+    const int count = epoll_wait(epoll_.get(), events.data(), events.size(), milliseconds_to_wait());
+    now_ = instant_now();
+    for (int i = 0; i < count; ++i) {
+      const std::uint32_t flags = events[i].events;
+      Readiness& readiness = *static_cast<Readiness*>(events[i].data.ptr);
+      readiness.broken |= (flags & (EPOLLERR | EPOLLHUP)) != 0;
+      readiness.peer_closed |= readiness.broken || (flags & EPOLLRDHUP) != 0;
+      readiness.readable |= readiness.peer_closed || (flags & EPOLLIN) != 0;
+      readiness.writable |= readiness.broken || (flags & EPOLLOUT) != 0;
+      readiness.task->wake();
+    }
+    // First, so that an answer which has come is read before its time is found to be up.
+    run_tasks();
+    while (!timers_.empty() && timers_.begin()->first <= now_.steady) {
+      Timer* const timer = timers_.extract(timers_.begin()).mapped();
+      timer->entry_.reset();
+      timer->on_expiry_();
+    }
+  }
+}
+
+int EventLoop::milliseconds_to_wait() const {
+  if (!queue_.empty()) return 0;
+  if (timers_.empty()) return -1;
+  return static_cast<int>(
+      divide_up(std::clamp<Nanos>(timers_.begin()->first - now_.steady, 0, kHour), kMillisecond));
 }
 
 void EventLoop::run_tasks() {
@@ -58,59 +90,38 @@ void EventLoop::run_tasks() {
   for (std::size_t place = 0; place < queue_.size(); ++place) {
     if (queue_[place] != nullptr) queue_[place]->queue_place_ = place + 1;
   }
-  if (!queue_.empty() && !std::exchange(tasks_posted_, true)) post([this] { tasks_posted_ = false; });
 }
 
-void EventLoop::await_events() {
-  asio_->sockets.async_wait(asio::posix::descriptor_base::wait_read, [this](const error_code& error) {
-    if (!error) handle_events();
-  });
+void EventLoop::stop() {
+  stopping_ = true;
+  eventfd_write(doorbell_.get(), 1);
 }
-
-void EventLoop::handle_events() {
-  constexpr int kBatchesInARow = 8;
-  std::array<epoll_event, 256> events;
-  for (int batch = 0; batch < kBatchesInARow; ++batch) {
-    const int count = epoll_wait(asio_->sockets.native_handle(), events.data(), events.size(), 0);
-    if (count <= 0) break;
-    dispatch([&] {
-      for (int i = 0; i < count; ++i) {
-        const std::uint32_t flags = events[i].events;
-        Readiness& readiness = *static_cast<Readiness*>(events[i].data.ptr);
-        readiness.broken |= (flags & (EPOLLERR | EPOLLHUP)) != 0;
-        readiness.peer_closed |= readiness.broken || (flags & EPOLLRDHUP) != 0;
-        readiness.readable |= readiness.peer_closed || (flags & EPOLLIN) != 0;
-        readiness.writable |= readiness.broken || (flags & EPOLLOUT) != 0;
-        readiness.task->wake();
-      }
-    });
-    // A lone event means a quiet loop, where looking again would most likely be a wasted call.
-    if (count == 1) break;
-  }
-  await_events();
-}
-
-void EventLoop::run() {
-  await_events();
-  post([] {});
-  asio_->context.run();
-}
-
-void EventLoop::stop() { asio_->context.stop(); }
 
 void EventLoop::post(std::move_only_function<void()> work) {
-  asio::post(asio_->context, [this, work = std::move(work)]() mutable { dispatch(work); });
+  std::unique_lock lock(mutex_);
+  posted_.push_back(std::move(work));
+  const bool is_first = posted_.size() == 1;
+  lock.unlock();
+  if (is_first) eventfd_write(doorbell_.get(), 1);
+}
+
+void EventLoop::run_posted() {
+  std::unique_lock lock(mutex_);
+  std::vector<std::move_only_function<void()>> batch = std::exchange(posted_, {});
+  lock.unlock();
+  now_ = instant_now();
+  for (auto& work : batch) work();
 }
 
 bool EventLoop::watch(int fd, Readiness& readiness) {
   epoll_event event{.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLET, .data = {.ptr = &readiness}};
-  return epoll_ctl(asio_->sockets.native_handle(), EPOLL_CTL_ADD, fd, &event) == 0;
+  return epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event) == 0;
 }
 
-void EventLoop::unwatch(int fd) { epoll_ctl(asio_->sockets.native_handle(), EPOLL_CTL_DEL, fd, nullptr); }
+void EventLoop::unwatch(int fd) { epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, fd, nullptr); }
 
 void EventLoop::every(Nanos period, std::function<void()> work) {
-  std::unique_ptr<Timer>& timer = asio_->repeating.emplace_back();
+  std::unique_ptr<Timer>& timer = repeating_.emplace_back();
   timer = std::make_unique<Timer>(*this, [&timer, period, work = std::move(work)] {
     timer->start(period);
     work();
@@ -119,36 +130,22 @@ void EventLoop::every(Nanos period, std::function<void()> work) {
 }
 
 void EventLoop::on_signals(const std::vector<int>& signals, std::function<void(int)> handle) {
-  asio_->signals = std::make_unique<asio::signal_set>(asio_->context);
-  for (const int signal : signals) asio_->signals->add(signal);
-  asio_->await_signal = [this, handle = std::move(handle)] {
-    asio_->signals->async_wait([this, &handle](const error_code& error, int signal) {
-      if (error) return;
-      asio_->await_signal();
-      dispatch([&] { handle(signal); });
-    });
-  };
-  asio_->await_signal();
+  std::array<int, 2> ends{-1, -1};
+  if (pipe2(ends.data(), O_CLOEXEC | O_NONBLOCK) != 0) return;
+  signal_pipe = ends[1];
+  watchers_.push_back(std::make_unique<Watcher>(*this, ends[0], [from = ends[0], handle = std::move(handle)] {
+    for (char number = 0; read(from, &number, 1) == 1;) handle(number);
+  }));
+  for (const int signal : signals) std::signal(signal, note_signal);
 }
-
-Timer::Timer(EventLoop& loop, std::function<void()> on_expiry)
-    : state_(std::make_shared<State>(
-          State{loop, asio::steady_timer(loop.asio_->context), std::move(on_expiry)})) {}
-
-Timer::~Timer() = default;
 
 void Timer::start(Nanos delay) {
-  state_->running = true;
-  state_->timer.expires_after(std::chrono::nanoseconds(delay));
-  state_->timer.async_wait(
-      [weak = std::weak_ptr(state_), generation = ++state_->generation](const error_code&) {
-        const std::shared_ptr<State> state = weak.lock();
-        if (!state || state->generation != generation) return;
-        state->running = false;
-        state->loop.dispatch(state->on_expiry);
-      });
+  cancel();
+  entry_ = loop_.timers_.emplace(steady_now() + delay, this);
 }
 
-bool Timer::running() const { return state_->running; }
+void Timer::cancel() {
+  if (entry_) loop_.timers_.erase(*std::exchange(entry_, std::nullopt));
+}
 
 }  // namespace rlbpf

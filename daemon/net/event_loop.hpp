@@ -1,11 +1,17 @@
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <functional>
+#include <list>
+#include <map>
 #include <memory>
+#include <mutex>
+#include <optional>
 #include <vector>
 
 #include "base/clock.hpp"
+#include "base/descriptor.hpp"
 
 namespace rlbpf {
 
@@ -43,7 +49,10 @@ struct Readiness {
   bool broken = false;       // both directions are closed
 };
 
-// One thread's Asio context, with timers, calls from other threads and descriptors.
+class Timer;
+
+// One thread's descriptors, timers and calls from other threads. It stands on epoll itself: through Asio,
+// each wakeup cost two more system calls, and a closed peer went unreported.
 class EventLoop {
  public:
   EventLoop();
@@ -68,34 +77,44 @@ class EventLoop {
  private:
   friend class Task;
   friend class Timer;
-  struct Asio;
+  class Watcher;
+  using Timers = std::multimap<Nanos, Timer*>;
 
-  void await_events();
-  void handle_events();
-  // Around everything that Asio calls.
-  template <typename Work>
-  void dispatch(Work&& work);
+  int milliseconds_to_wait() const;
   void run_tasks();
+  void run_posted();
 
   std::vector<Task*> queue_;
   Instant now_ = instant_now();
-  bool tasks_posted_ = false;
-  std::unique_ptr<Asio> asio_;
+  Descriptor epoll_;
+  Descriptor doorbell_;
+  std::atomic<bool> stopping_{false};
+  Timers timers_;
+  std::list<std::unique_ptr<Timer>> repeating_;
+  std::vector<std::unique_ptr<Watcher>> watchers_;
+  std::mutex mutex_;
+  std::vector<std::move_only_function<void()>> posted_;
 };
 
 class Timer {
  public:
-  Timer(EventLoop& loop, std::function<void()> on_expiry);
-  ~Timer();
+  Timer(EventLoop& loop, std::function<void()> on_expiry) : loop_(loop), on_expiry_(std::move(on_expiry)) {}
+  Timer(const Timer&) = delete;
+  Timer& operator=(const Timer&) = delete;
+  ~Timer() { cancel(); }
 
   // Replaces an earlier start.
   void start(Nanos delay);
-  bool running() const;
+  bool running() const { return entry_.has_value(); }
 
  private:
-  struct State;
+  friend class EventLoop;
 
-  std::shared_ptr<State> state_;
+  void cancel();
+
+  EventLoop& loop_;
+  std::function<void()> on_expiry_;
+  std::optional<EventLoop::Timers::iterator> entry_;
 };
 
 inline void Task::wake() {

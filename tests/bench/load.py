@@ -34,7 +34,9 @@ def _find(pattern: str, text: str) -> str:
 
 def wrk(gateway: Measured, target: str = "/", *options: Argument, tls: bool = False) -> Counts:
     url = f"http{'s' * tls}://{LOOPBACK}:{gateway.port + tls}{target}"
-    command = ["wrk", "--latency", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", *options, url]
+    # wrk's own handshakes are slow, and would fill the round.
+    connections = CONNECTIONS // 4 if tls else CONNECTIONS
+    command = ["wrk", "--latency", "-t1", f"-c{connections}", f"-d{SECONDS}s", *options, url]
     report = gateway.host.run("taskset", "-c", str(OTHER_CPU), *command)
     unit = {"us": 1e-3, "ms": 1.0, "s": 1e3}[_find(r"99%\s+[\d.]+(\w+)", report)]
     return Counts(
