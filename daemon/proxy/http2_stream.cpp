@@ -72,7 +72,9 @@ void Http2Stream::run() {
   if (!deadline_.expired()) return;
   deadline_.clear();
   if (now_.started) {
-    nghttp2_submit_rst_stream(session_, NGHTTP2_FLAG_NONE, now_.id, NGHTTP2_CANCEL);
+    const bool answered = now_.response_ended && response_body_.empty();
+    nghttp2_submit_rst_stream(session_, NGHTTP2_FLAG_NONE, now_.id,
+                              answered ? NGHTTP2_NO_ERROR : NGHTTP2_CANCEL);
   } else {
     // Nothing else can arrive while a block of headers is open.
     nghttp2_session_terminate_session(session_, NGHTTP2_ENHANCE_YOUR_CALM);
@@ -92,7 +94,14 @@ void Http2Stream::take_field(std::string_view name, std::string_view value) {
   }
 }
 
-void Http2Stream::take_data(std::string_view bytes) { request_body_ << bytes; }
+void Http2Stream::take_data(std::string_view bytes) {
+  if (now_.response_ended) {
+    // Nobody will read it: other streams get its share of the window, and this one gets no more.
+    nghttp2_session_consume_connection(session_, bytes.size());
+  } else {
+    request_body_ << bytes;
+  }
+}
 
 void Http2Stream::end_frame(bool ends_request) {
   now_.request_ended = ends_request;
@@ -222,9 +231,10 @@ void Http2Stream::write_data(std::size_t size) {
   if (was_full && has_room() && exchange_ != nullptr) exchange_->wake();
 }
 
-// Tells the client to stop sending a body that nobody will read.
+// A reset tells the client to stop sending its body. It waits a moment, because curl 7.88 discards a response
+// that arrives together with one.
 void Http2Stream::end_response() {
-  if (!now_.request_ended) nghttp2_submit_rst_stream(session_, NGHTTP2_FLAG_NONE, now_.id, NGHTTP2_NO_ERROR);
+  if (!now_.request_ended) deadline_.restart(connection_.worker().deadlines().grace);
 }
 
 }  // namespace rlbpf
