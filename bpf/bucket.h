@@ -67,7 +67,7 @@ __noinline int refund(__u64 source_hash, __u32 rule_index, __u32 tokens) {
   return 0;
 }
 
-RLBPF_INLINE __u64 client_hash(const struct packet* packet, __u32 rule_index) {
+RLBPF_INLINE struct rlbpf_address client_of(const struct packet* packet, __u32 rule_index) {
   __u64 high = packet->source.high;
   __u64 low = packet->source.low;
   // All of a link's neighbours share a prefix, so they count by the whole address.
@@ -75,7 +75,7 @@ RLBPF_INLINE __u64 client_hash(const struct packet* packet, __u32 rule_index) {
     high &= config.v6_mask_high;
     low &= packet->is_v6 ? config.v6_mask_low : config.v4_mask;
   }
-  return rlbpf_source_hash(config.seeds[0], config.seeds[1], high, low);
+  return (struct rlbpf_address){high, low};
 }
 
 // Whether the packet is within its rule's buckets, which it then pays.
@@ -84,16 +84,18 @@ RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule
   const __u32 packets = rule->packets.price ? packet->count : 0;
   const __u32 bytes = rule->bytes.price ? packet->bytes : 0;
   if (hand->packets < packets || hand->bytes < bytes) {
-    const __u64 hash = client_hash(packet, rule_index);
+    const struct rlbpf_address client = client_of(packet, rule_index);
+    const __u64 hash = rlbpf_source_hash(config.seeds[0], config.seeds[1], client.high, client.low);
     __s64 drawn = 1;
-    __u32 drawn_packets = 0;
+    __u64 drawn_packets = 0;
+    __u64 drawn_bytes = 0;
     if (hand->packets < packets) {
       drawn = draw(hash, rule_index, false, packets - hand->packets, hand->tick_packets);
       if (drawn > 0) drawn_packets = drawn;
     }
     if (drawn > 0 && hand->bytes < bytes) {
       drawn = draw(hash, rule_index, true, bytes - hand->bytes, hand->tick_bytes);
-      if (drawn > 0) hand->bytes += drawn;
+      if (drawn > 0) drawn_bytes = drawn;
     }
     if (drawn <= 0) {
       // A refused packet costs nothing, and tokens kept here would be lost with the hand.
@@ -102,6 +104,14 @@ RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule
       return false;
     }
     hand->packets += drawn_packets;
+    hand->bytes += drawn_bytes;
+    if (config.any_shared && rule->shared) {
+      if (drawn_packets >> 32)
+        report_usage(client, rlbpf_bucket_hash(hash, rule->packets.salt), rule_index, false,
+                     drawn_packets >> 32);
+      if (drawn_bytes >> 32)
+        report_usage(client, rlbpf_bucket_hash(hash, rule->bytes.salt), rule_index, true, drawn_bytes >> 32);
+    }
   }
   hand->packets -= packets;
   hand->bytes -= bytes;

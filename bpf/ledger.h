@@ -2,6 +2,7 @@
 #pragma once
 
 #include "maps.h"
+#include "usage.h"
 
 // How much more recent than a source seen once a source that came back counts, when one must be evicted.
 #define RETURN_GRACE ((300ULL * 1000 * 1000 * 1000) << RLBPF_TIME_SHIFT)
@@ -79,11 +80,15 @@ RLBPF_INLINE void revisit_entry(struct rlbpf_entry* entry, __u64 tag, meter_t* m
       config.applied_at + repriced_debt(full_at - config.applied_at, tag, meter->terms, meter->depth);
 }
 
-// What a draw on the ledger gave: a number of tokens, or one of these.
+// What a draw on the ledger gave: a number of tokens with their quanta above it, or one of these.
 enum {
   DRAW_REFUSED = 0,
   DRAW_REFUSED_THIS_TICK = -1,  // asking again before the next tick could gain the source nothing
 };
+
+RLBPF_INLINE __u64 with_quanta(__u64 tokens, __u64 start, __u64 end) {
+  return config.any_shared ? tokens | (quanta_within(start, end) & 0x7fffffff) << 32 : tokens;
+}
 
 // Takes `needed` tokens, and `spare` more while the bucket stays three quarters full: tokens stranded on
 // a CPU then never cost a packet to a source within half its burst.
@@ -113,10 +118,10 @@ RLBPF_INLINE __s64 draw_from(struct rlbpf_entry* entry, meter_t* meter, __u64 no
       next = start + cost_of(meter, tokens);
     }
     const __u64 seen = __sync_val_compare_and_swap(&entry->full_at, full_at, next);
-    if (likely(seen == full_at)) return (__s64)tokens;
+    if (likely(seen == full_at)) return (__s64)with_quanta(tokens, start, next);
     full_at = seen;
   }
   // Under heavy contention an addition cannot fail, and any overdraft is repaid as debt.
   __sync_fetch_and_add(&entry->full_at, cost);
-  return needed;
+  return (__s64)with_quanta(needed, full_at, full_at + cost);
 }

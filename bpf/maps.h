@@ -50,4 +50,9 @@ ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGME
 ARRAY_MAP(hands, BPF_MAP_TYPE_PERCPU_ARRAY, struct hand, 1 << RLBPF_HAND_BITS, 0);
 ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
 
+struct {
+  __uint(type, BPF_MAP_TYPE_RINGBUF);
+  __uint(max_entries, 1 << 19);
+} usage SEC(".maps");
+
 RLBPF_INLINE void* element(void* array, __u32 index) { return bpf_map_lookup_elem(array, &index); }

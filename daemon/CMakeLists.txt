@@ -11,7 +11,7 @@ rlbpf_bpf_skeleton(rlbpf_kernel limiter ${PROJECT_SOURCE_DIR}/bpf/limiter.bpf.c)
 
 rlbpf_library(net rlbpf_base Boost::headers OpenSSL::SSL)
 
-rlbpf_library(fleet rlbpf_limiter rlbpf_net PkgConfig::hiredis)
+rlbpf_library(fleet rlbpf_kernel rlbpf_limiter rlbpf_net PkgConfig::hiredis)
 rlbpf_embed_text(borrow.lua ${CMAKE_CURRENT_SOURCE_DIR}/fleet/borrow.lua)
 
 rlbpf_library(proxy rlbpf_limiter rlbpf_net PkgConfig::libnghttp2)

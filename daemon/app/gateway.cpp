@@ -75,6 +75,7 @@ Result<> Gateway::open_fleet() {
   resolver.want("redis", hosts);
   fleet = std::make_unique<Fleet>(redis, resolver);
   services.store = fleet.get();
+  if (kernel) fleet->share_packets(*kernel);
   return {};
 }
 

@@ -40,6 +40,10 @@ void Fleet::stop() {
   redis_.close();
 }
 
+void Fleet::share_packets(PacketLimiter& kernel) {
+  loop_.post([this, &kernel] { packets_.emplace(loop_, redis_, kernel); });
+}
+
 FleetStatus Fleet::status() const {
   return {address_, redis_.health(), redis_.calls(), redis_.errors() + timeouts()};
 }

@@ -3,6 +3,7 @@
 #include <thread>
 
 #include "fleet/loan_book.hpp"
+#include "fleet/packet_sharing.hpp"
 #include "fleet/redis_client.hpp"
 
 namespace rlbpf {
@@ -26,9 +27,8 @@ class Fleet final : public LoanBook {
   // No callback follows.
   void stop();
 
-  // For others that talk to Redis, which they do on this loop.
-  EventLoop& loop() { return loop_; }
-  RedisClient& redis() { return redis_; }
+  // Call it once.
+  void share_packets(PacketLimiter& kernel);
 
  private:
   void send(Borrowing call) override;
@@ -42,6 +42,7 @@ class Fleet final : public LoanBook {
   EventLoop loop_;
   Timer ticker_;
   RedisClient redis_;
+  std::optional<PacketSharing> packets_;
   std::thread thread_;
 };
 

@@ -111,6 +111,7 @@ class ImageCompiler {
     set_buckets(index, rule);
     const __u64 bit = 1ULL << index;
     const auto add_to = [bit](__u64& mask) { mask |= bit; };
+    config_.any_shared |= config_.rules[index].shared;
     add_to(config_.all_rules);
     if (rule.syn.value_or(true)) add_to(config_.syn_rules);
     if (!rule.syn.value_or(false)) add_to(config_.not_syn_rules);

@@ -2,6 +2,7 @@
 
 #include <bpf/bpf.h>
 
+#include <atomic>
 #include <optional>
 
 #include "base/crypto.hpp"
@@ -73,6 +74,18 @@ Result<> Ledger::pin(const std::string& folder) const {
     return fail("cannot pin the kernel's table in {}: {}", folder, describe_errno());
   }
   return {};
+}
+
+void Ledger::raise_debt(std::uint64_t bucket, Nanos full_at) {
+  if (!mapped_) mapped_ = map_array<rlbpf_set>(fd(), sets());
+  if (!mapped_) return;
+  const __u64 wanted = static_cast<__u64>(full_at) << RLBPF_TIME_SHIFT;
+  for (rlbpf_entry& entry : mapped_[rlbpf_source_set(bucket, header_.source_sets)].ways) {
+    if (((std::atomic_ref(entry.tag).load() ^ bucket) & RLBPF_TAG_IDENTITY) != 0) continue;
+    const std::atomic_ref time(entry.full_at);
+    for (__u64 seen = time; seen < wanted && !time.compare_exchange_weak(seen, wanted);) {
+    }
+  }
 }
 
 Result<bool> Ledger::unpin(const std::string& folder) {

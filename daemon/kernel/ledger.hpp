@@ -1,9 +1,12 @@
 #pragma once
 
+#include <memory>
 #include <string>
 
+#include "base/clock.hpp"
 #include "base/descriptor.hpp"
 #include "base/result.hpp"
+#include "kernel/mapping.hpp"
 #include "rlbpf/kernel_layout.h"
 
 namespace rlbpf {
@@ -18,6 +21,9 @@ class Ledger {
   // Whether there was one.
   static Result<bool> unpin(const std::string& folder);
 
+  // Makes a bucket that exists be full no sooner than `full_at`, on the steady clock.
+  void raise_debt(std::uint64_t bucket, Nanos full_at);
+
   int fd() const { return map_.get(); }
   const rlbpf_ledger_header& header() const { return header_; }
   std::size_t sets() const { return header_.source_sets + RLBPF_RESERVED_SETS; }
@@ -29,6 +35,7 @@ class Ledger {
 
   Descriptor map_;
   rlbpf_ledger_header header_;
+  std::shared_ptr<rlbpf_set[]> mapped_;  // on first use
 };
 
 }  // namespace rlbpf

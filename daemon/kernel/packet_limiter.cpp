@@ -172,6 +172,11 @@ Result<Attachment> PacketLimiter::attach(const Interface& interface, const Progr
   return attachment;
 }
 
+void PacketLimiter::take_usage(const std::function<void(const BucketUsage&)>& take) const {
+  const std::unique_lock lock(mutex_, std::try_to_lock);
+  if (lock && program_) program_->take_usage(take);
+}
+
 std::vector<InterfaceStatus> PacketLimiter::status() const {
   const std::lock_guard lock(mutex_);
   return status_;

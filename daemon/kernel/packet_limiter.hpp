@@ -50,6 +50,10 @@ class PacketLimiter {
   std::vector<InterfaceStatus> status() const;
   PacketTotals totals() const;
 
+  // These two are for one thread, and never wait for an apply.
+  void take_usage(const std::function<void(const BucketUsage&)>& take) const;
+  void raise_debt(std::uint64_t bucket, Nanos full_at) { ledger_.raise_debt(bucket, full_at); }
+
  private:
   PacketLimiter(KernelOptions options, Descriptor lock, Ledger ledger);
 
@@ -60,7 +64,7 @@ class PacketLimiter {
 
   const KernelOptions options_;
   const Descriptor lock_;
-  const Ledger ledger_;
+  Ledger ledger_;
   mutable std::mutex mutex_;
   std::optional<Program> program_;
   std::optional<Program> previous_;  // packets may still be passing through it

@@ -3,7 +3,6 @@
 #include <bpf/bpf.h>
 #include <bpf/libbpf.h>
 #include <limiter.skel.h>
-#include <sys/mman.h>
 
 #include <cstring>
 #include <ranges>
@@ -54,6 +53,26 @@ void add(rlbpf_tally& sum, const rlbpf_tally& more) {
 
 }  // namespace
 
+struct Program::UsageRing {
+  static int receive(void* self, void* data, std::size_t) {
+    const auto& ring = *static_cast<UsageRing*>(self);
+    const auto& report = *static_cast<rlbpf_usage*>(data);
+    const auto& [name, rule] = ring.rules.at(report.rule);
+    (*ring.take)({.bucket = report.bucket_hash,
+                  .rule = name,
+                  .in_bytes = report.in_bytes != 0,
+                  .client = Address::from_bytes(&report.client, sizeof report.client),
+                  .used = Nanos{report.quanta} << (RLBPF_QUANTUM_SHIFT - RLBPF_TIME_SHIFT),
+                  .depth = static_cast<Nanos>((report.in_bytes != 0 ? rule.bytes : rule.packets).depth >>
+                                              RLBPF_TIME_SHIFT)});
+    return 0;
+  }
+
+  std::vector<std::pair<std::string, rlbpf_rule>> rules;
+  const std::function<void(const BucketUsage&)>* take = nullptr;
+  std::unique_ptr<ring_buffer, void (*)(ring_buffer*)> buffer{nullptr, ring_buffer__free};
+};
+
 void Program::Close::operator()(bpf_object* object) const { bpf_object__close(object); }
 
 std::span<const char> Program::embedded_object() {
@@ -95,11 +114,16 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   if (bpf_object__load(program.object_.get()) != 0) return failure("load");
 
   for (const Table& table : tables) {
-    void* memory =
-        mmap(nullptr, table.bytes.size(), PROT_READ | PROT_WRITE, MAP_SHARED, program.map_fd(table.name), 0);
-    if (memory == MAP_FAILED) return failure("fill the lists of");
-    std::memcpy(memory, table.bytes.data(), table.bytes.size());
-    munmap(memory, table.bytes.size());
+    const auto memory = map_array<std::byte>(program.map_fd(table.name), table.bytes.size());
+    if (!memory) return failure("fill the lists of");
+    std::memcpy(memory.get(), table.bytes.data(), table.bytes.size());
+  }
+  if (image.config->any_shared != 0) {
+    UsageRing& ring = *(program.usage_ = std::make_shared<UsageRing>());
+    for (std::size_t i = 0; i < RLBPF_MOST_USER_RULES; ++i)
+      ring.rules.emplace_back(image.labels[i].name, image.config->rules[i]);
+    ring.buffer.reset(ring_buffer__new(program.map_fd("usage"), UsageRing::receive, &ring, nullptr));
+    if (!ring.buffer) return failure("listen to");
   }
   return program;
 }
@@ -128,6 +152,12 @@ std::vector<std::pair<Hook, Framing>> Program::verified() const {
 }
 
 int Program::map_fd(const char* name) const { return bpf_object__find_map_fd_by_name(object_.get(), name); }
+
+void Program::take_usage(const std::function<void(const BucketUsage&)>& take) const {
+  if (!usage_) return;
+  usage_->take = &take;
+  ring_buffer__consume(usage_->buffer.get());
+}
 
 void Program::add_counts_to(PacketTotals& totals) const {
   std::vector<rlbpf_counters> per_cpu(libbpf_num_possible_cpus());

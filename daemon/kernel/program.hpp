@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <map>
 #include <memory>
 #include <span>
@@ -8,8 +9,10 @@
 
 #include "kernel/image.hpp"
 #include "kernel/ledger.hpp"
+#include "kernel/usage.hpp"
 
 struct bpf_object;
+struct ring_buffer;
 
 namespace rlbpf {
 
@@ -42,6 +45,8 @@ class Program {
   int map_fd(const char* name) const;
   // Adds what the programs have counted since they were loaded.
   void add_counts_to(PacketTotals& totals) const;
+  // Not safe from several threads.
+  void take_usage(const std::function<void(const BucketUsage&)>& take) const;
 
  private:
   struct Close {
@@ -53,8 +58,11 @@ class Program {
   // With no program but `name` set to load.
   Result<Object> open(std::string_view name) const;
 
+  struct UsageRing;
+
   std::span<const char> bytes_;
-  Object object_;  // holds the maps
+  std::shared_ptr<UsageRing> usage_;  // null if no rule is shared
+  Object object_;                     // holds the maps
   mutable std::map<std::pair<Hook, Framing>, std::pair<Object, int>> programs_;
   std::array<RuleLabel, RLBPF_RULE_COUNT> labels_;
 };

@@ -30,6 +30,7 @@ void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now)
   next_ = 0;
   verdict_ = overlooked_ = Verdict::pass;
   started_ = doomed_ = failed_open_ = false;
+  fallback_.reset();
 
   const Policy& policy = ruleset.policy();
   client_ = ruleset.clients().find(request);
@@ -150,7 +151,7 @@ bool Decision::try_step(Step& step, Instant now) {
   } else if (should_charge(step)) {
     if (const auto outcome = store_->charge_in_hand(step.counter, now.steady)) {
       record(step, *outcome, Step::State::charged);
-    } else if (store_->available()) {
+    } else if (store_->available() && !fallback_) {
       return false;
     } else {
       handle_store_failure(step, now);
@@ -189,6 +190,7 @@ void Decision::count_here(Step& step, Instant now) {
 
 void Decision::handle_store_failure(Step& step, Instant now) {
   const FailMode mode = route_->fail_mode.value_or(step.limit->limit->fail_mode);
+  fallback_ = std::max(fallback_.value_or(mode), mode);
   if (mode == FailMode::local) {
     step.shared = false;
     count_here(step, now);

@@ -68,6 +68,8 @@ class Decision {
   Nanos retry_after() const;
   // The request passed with a limit left unchecked under fail_open.
   bool failed_open() const { return failed_open_; }
+  // What was done for want of the shared store, if anything.
+  std::optional<FailMode> fallback() const { return fallback_; }
   // Why a mode other than block let a denied address or a bad token pass.
   Verdict overlooked() const { return overlooked_; }
 
@@ -99,6 +101,7 @@ class Decision {
   const Step* refusal_ = nullptr;
   Verdict verdict_ = Verdict::pass;
   Verdict overlooked_ = Verdict::pass;
+  std::optional<FailMode> fallback_;
   bool started_ = false;
   bool doomed_ = false;
   bool failed_open_ = false;

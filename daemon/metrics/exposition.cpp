@@ -115,8 +115,13 @@ void add_proxy(Page& page, const Server& proxy) {
       .add({}, proxy.total(&WorkerStats::refused_connections));
   page.counter("rlbpf_upstream_failures_total", "Connections to backends that failed or timed out.")
       .add({}, proxy.total(&WorkerStats::upstream_failures));
-  page.counter("rlbpf_requests_unchecked_total", "Requests that fail_open let pass while Redis was down.")
-      .add({}, proxy.total(&WorkerStats::failed_open));
+  Family& fallbacks =
+      page.counter("rlbpf_redis_fallbacks_total", "Requests decided by their fail_mode, for want of Redis.");
+  for (std::size_t mode = 0; mode < kFailModeNames.size(); ++mode) {
+    fallbacks.add(
+        {{"fail_mode", std::string(kFailModeNames.at(mode))}},
+        proxy.total([&](const WorkerStats& stats) -> const Tally& { return stats.fallbacks.at(mode); }));
+  }
 }
 
 void add_fleet(Page& page, const FleetStatus& fleet) {

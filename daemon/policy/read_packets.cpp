@@ -100,10 +100,7 @@ PacketRule read_rule(const Value& item, const Policy& policy) {
   if (const auto rate = read_packet_rate(item["new_sources"])) rule.new_sources = Window::of(*rate);
   if (!item["rate"] && !item["bandwidth"] && rule.mode != Mode::off)
     item.error("needs rate, bandwidth or both");
-  if (item["sync"].text() == "leased")
-    item["sync"].error("sharing a packet rule is not supported yet");
-  else
-    item["sync"].choice<bool>({"local"});
+  if (item["sync"].choice<bool>({"local", "leased"}).value_or(false)) rule.sync = Sync::leased;
   return rule;
 }
 

@@ -32,7 +32,8 @@ struct Deadlines {
   DeadlineQueue stream;
   DeadlineQueue linger;
   DeadlineQueue pooled{30 * kSecond};
-  // While draining: a request that is already on its way is answered rather than reset.
+  // Lets what is already on its way arrive before a reset: a request while draining, or a response
+  // to an HTTP/2 upload.
   DeadlineQueue grace{300 * kMillisecond};
 };
 

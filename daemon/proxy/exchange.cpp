@@ -113,7 +113,7 @@ void Exchange::act() {
   log_decision(decision_, loop().now().steady);
   WorkerStats& stats = worker_.stats();
   (decision_.verdict() == Verdict::pass ? stats.allowed : stats.limited).add();
-  if (decision_.failed_open()) stats.failed_open.add();
+  if (const auto mode = decision_.fallback()) stats.fallbacks.at(std::to_underlying(*mode)).add();
   if (client_ == nullptr) return end(kClientLeft);
   answer_.write(decision_, loop().now());
   if (answer_.status != 0 || is_check_) return respond();

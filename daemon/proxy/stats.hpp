@@ -48,7 +48,7 @@ struct WorkerStats {
   Tally total_duration;
   Tally allowed;
   Tally limited;
-  Tally failed_open;
+  std::array<Tally, 3> fallbacks;  // by FailMode
   Tally upstream_failures;
   Tally refused_connections;
 };

@@ -15,6 +15,8 @@ enum {
 
   // Ledger time runs in 1/32 ns: fine enough to price a small packet at 400 Gbit/s, and good for 18 years.
   RLBPF_TIME_SHIFT = 5,
+  // Use of a shared rule is reported in quanta of a bucket's time, of about 17 ms.
+  RLBPF_QUANTUM_SHIFT = 29,
   RLBPF_WAYS = 4,
   // The ledger's first sets hold the new_sources budgets, out of reach of eviction by sources.
   RLBPF_RESERVED_SETS = 1024,
@@ -99,7 +101,7 @@ struct rlbpf_config {
   __u32 v6_ranges;
   __u32 v4_index_shift;
   __u32 deny_enforced;
-  __u32 padding;
+  __u32 any_shared;
   __u8 strictest_first[RLBPF_MOST_USER_RULES];  // indexes of rules
   struct rlbpf_rule rules[RLBPF_RULE_DENY];
   __u64 protocol_rules[256];
@@ -145,6 +147,14 @@ struct rlbpf_counters {
 struct rlbpf_address {
   __u64 high;
   __u64 low;
+};
+
+struct rlbpf_usage {
+  struct rlbpf_address client;
+  __u64 bucket_hash;
+  __u32 quanta;
+  __u16 rule;
+  __u16 in_bytes;
 };
 
 #define RLBPF_INLINE static inline __attribute__((always_inline, unused))

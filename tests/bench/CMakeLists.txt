@@ -12,3 +12,6 @@ target_link_libraries(bench_kernel PRIVATE rlbpf_kernel)
 find_package(benchmark REQUIRED)
 rlbpf_benchmark(limiter limiter.cpp)
 target_link_libraries(bench_limiter PRIVATE rlbpf_limiter benchmark::benchmark)
+
+rlbpf_benchmark(sizing sizing.cpp ../fleet/clocked_redis.cpp ../fleet/simulation.cpp)
+target_link_libraries(bench_sizing PRIVATE rlbpf_fleet)

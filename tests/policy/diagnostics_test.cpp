@@ -126,9 +126,7 @@ TEST(PolicyErrors, RoutesAndResponses) {
 }
 
 TEST(PolicyErrors, WhatDoesNotWorkIsRefusedByName) {
-  expect_errors({{limit("rate: 1/s, ban: {after: 20}"), "limits.a.ban", "not supported"},
-
-                 {rule("rate: 1/s, sync: leased"), "packets[0].sync", "not supported"}});
+  expect_errors({{limit("rate: 1/s, ban: {after: 20}"), "limits.a.ban", "not supported"}});
 }
 
 TEST(PolicyErrors, SyntaxErrorsNameTheirCause) {
