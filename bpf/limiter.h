@@ -4,6 +4,7 @@
 
 #include <linux/pkt_cls.h>
 
+#include "ban.h"
 #include "bucket.h"
 
 // Never 0, which marks an unused hand.
@@ -20,9 +21,18 @@ RLBPF_INLINE void count(const struct packet* packet, __u64 rule, bool within_lim
   tally->bytes += packet->bytes;
 }
 
+RLBPF_INLINE bool drop_banned(const struct packet* packet, __u32 counter) {
+  __u64* dropped = element(&ban_words, RLBPF_BAN_FILTER_WORDS + counter);
+  if (dropped) __sync_fetch_and_add(dropped, packet->count);
+  count(packet, RLBPF_RULE_BAN, false);
+  return false;
+}
+
 // Everything that a remembered refusal does not settle. Global, so that it is verified once.
 __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int same_flow, __u64 state) {
   if (!packet || !hand) return true;
+  const __u64 banned_state = state | HAND_BANNED | (__u32)packet->port << HAND_PORT_SHIFT;
+  if (same_flow && hand->state == banned_state) return drop_banned(packet, hand->packets);
   const __u32 ticks_idle = (state >> 32) - (hand->state >> 32);
   if (!same_flow || (__u32)state != ((__u32)hand->state & ~HAND_REFUSING)) {
     __u64 chosen = choose_rule(packet);
@@ -36,7 +46,16 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
   } else if (ticks_idle != 0) {
     // An idle hand's loan lapses, or a client could hoard one at each of its addresses.
     if (ticks_idle > 1) hand->packets = hand->bytes = 0;
-    hand->tick_packets = hand->tick_bytes = 0;
+    hand->tick_packets = hand->tick_bytes = hand->clear_of_bans = 0;
+  }
+  if (config.bans_enforced && !hand->clear_of_bans && hand->rule != RLBPF_RULE_ALLOW && !packet->control) {
+    const int counter = may_be_banned(packet) ? find_ban(packet) : NOT_BANNED;
+    if (counter >= 0) {
+      hand->state = banned_state;
+      hand->packets = counter;
+      return drop_banned(packet, counter);
+    }
+    hand->clear_of_bans = counter == NOT_BANNED;
   }
   __u64 rule = hand->rule;
   KEEP_IN_REGISTER(rule);

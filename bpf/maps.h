@@ -1,10 +1,14 @@
-// Only the ledger is pinned. Every other map belongs to one loaded program and so to one policy,
-// which is why replacing the program switches rules and lists in one step.
+// Only the ledger and the bans are pinned. Every other map belongs to one loaded program and so to one
+// policy, which is why replacing the program switches rules and lists in one step.
 #pragma once
 
 #include "prelude.h"
 
-enum { HAND_REFUSING = 1 << 30 };
+enum {
+  HAND_REFUSING = 1 << 30,
+  HAND_BANNED = 1 << 29,  // for the tick and the port in `state`; `packets` is then the ban's counter
+  HAND_PORT_SHIFT = 12,
+};
 
 // What one CPU remembers of one source and kind of packet, so that most packets need nothing shared.
 struct hand {
@@ -13,8 +17,9 @@ struct hand {
   __u64 guesses;
   __u64 state;  // the kind of packet, the tick above it, and HAND_REFUSING if it is refused for that tick
   __u32 rule;
-  __u32 refused_pass;  // the rule only detects
-  __u32 packets;       // tokens in hand
+  __u16 refused_pass;   // the rule only detects
+  __u16 clear_of_bans;  // until the tick changes
+  __u32 packets;        // tokens in hand
   __u32 bytes;
   __u32 tick_packets;  // passed during this tick
   __u32 tick_bytes;
@@ -49,6 +54,16 @@ ARRAY_MAP(standings, BPF_MAP_TYPE_ARRAY, struct rlbpf_standing, 1, BPF_F_MMAPABL
 ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGMENT_BITS, 0);
 ARRAY_MAP(hands, BPF_MAP_TYPE_PERCPU_ARRAY, struct hand, 1 << RLBPF_HAND_BITS, 0);
 ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
+
+ARRAY_MAP(ban_words, BPF_MAP_TYPE_ARRAY, __u64, RLBPF_BAN_WORDS, BPF_F_MMAPABLE);
+
+struct {
+  __uint(type, BPF_MAP_TYPE_LPM_TRIE);
+  __type(key, struct rlbpf_ban_key);
+  __type(value, struct rlbpf_ban);
+  __uint(max_entries, RLBPF_MOST_BANS);
+  __uint(map_flags, BPF_F_NO_PREALLOC);
+} bans SEC(".maps");
 
 struct {
   __uint(type, BPF_MAP_TYPE_RINGBUF);

@@ -31,7 +31,8 @@ struct packet {
   __u32 control;  // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
   __u32 count;    // more than 1 if the kernel has merged packets
   __u32 bytes;    // from the IP header on, over all merged packets
-  __u32 is_v6;
+  __u16 is_v6;
+  __u16 port;  // the destination; 0 if there is none that can be read
 };
 
 // Where the transport header is, as far as the IP headers tell.
@@ -60,9 +61,11 @@ RLBPF_INLINE bool has_ports(__u8 protocol) {
   return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }
 
+RLBPF_INLINE __u16 port_of(const __u8* header) { return bpf_ntohs(*(const __u16*)(header + 2)); }
+
 // `header` holds 4 bytes, or TRANSPORT_PEEK for TCP.
 RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
-  __u64 port = bpf_ntohs(*(const __u16*)(header + 2));
+  __u64 port = port_of(header);
   // The verifier of Linux 6.1 knows no bounds after a byte swap.
   KEEP_IN_REGISTER(port);
   port &= 0xffff;
@@ -116,6 +119,7 @@ RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet,
   }
   packet->bytes = hook == HOOK_XDP ? end - network : skb->len - (has_ethernet ? ETH_HLEN : 0);
   if (hook == HOOK_XDP && unlikely(claimed_bytes > packet->bytes)) return false;
+  packet->port = port_of(header);
   if (protocol == IPPROTO_UDP) {
     packet->candidates = rules_for_ports(IPPROTO_UDP, header);
     if (hook == HOOK_TC)
@@ -246,6 +250,7 @@ RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct tr
     packet->candidates = config.protocol_rules[protocol] & config.portless_rules & config.not_syn_rules;
     if (readable) packet->control = control_rule(transport, packet->is_v6, header[0], header[1]);
   } else if (readable) {
+    packet->port = port_of(header);
     packet->candidates = rules_for_ports(protocol, header);
   } else {
     guess_rules(transport, packet);

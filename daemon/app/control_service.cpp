@@ -43,6 +43,7 @@ Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
   status.set_version(std::string(version()));
   status.set_pid(getpid());
   status.set_uptime_seconds((steady_now() - gateway_.started_at) / kSecond);
+  status.set_bans(readings.bans.in_force);
   status.set_ready(gateway_.is_ready());
   *status.mutable_policy() = gateway_.policies.current();
   for (const std::string& notice : gateway_.policies.notices()) status.add_notices(notice);

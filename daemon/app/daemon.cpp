@@ -74,7 +74,7 @@ class Daemon {
     RLBPF_CHECK(ports);
 
     const std::string pins_label = "pins " + options_.kernel.pin_folder;
-    auto gateway = Gateway::open(options_, loop_, heir->take(pins_label));
+    auto gateway = Gateway::open(options_, loop_, *ports, heir->take(pins_label));
     RLBPF_CHECK(gateway);
     gateway_ = std::move(*gateway);
     if (gateway_->kernel) {
@@ -83,7 +83,7 @@ class Daemon {
       RLBPF_CHECK(monitor);
       interfaces_.emplace(loop_, std::move(*monitor), *gateway_).wake();
     }
-    for (const Port& port : *ports) gateway_->listeners.emplace_back(port.kind, port.endpoint);
+
     service_.emplace(*gateway_);
     RLBPF_CHECK(take_control());
 
@@ -92,6 +92,7 @@ class Daemon {
           ->listen(port.settings, std::move(port.sockets));
       log::info("listening on {} ({})", port.endpoint.to_string(), port.kind);
     }
+    loop_.every(kSecond, [this] { gateway_->bans->tend(steady_now()); });
     loop_.every(kChorePeriod, [this] { do_chores(); });
     gateway_->serving = true;
     heir->announce_serving();
@@ -126,6 +127,7 @@ class Daemon {
     gateway_->handing_over = true;
     gateway_->serving = false;
     control_.reset();
+    gateway_->bans->stand_aside();
   }
 
   void resume() {
@@ -133,6 +135,7 @@ class Daemon {
     log::warning("the new daemon did not start, so this one goes on");
     gateway_->serving = true;
     gateway_->handing_over = false;
+    gateway_->bans->restore();
     gateway_->enforcer->reclaim_kernel();
     if (const auto taken = take_control(); !taken) log::error("{}", taken.error());
   }

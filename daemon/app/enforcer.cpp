@@ -45,6 +45,7 @@ Result<> Enforcer::enforce(const std::shared_ptr<Policy>& policy, const std::fun
 }
 
 void Enforcer::deploy() const {
+  bans_.follow_policy(ruleset(), exempt_addresses(ruleset()->policy()));
   if (proxy_ != nullptr) proxy_->deploy({ruleset(), options_.upstream, resolver_.addresses()});
 }
 

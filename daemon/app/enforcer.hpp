@@ -4,6 +4,7 @@
 #include <memory>
 #include <mutex>
 
+#include "app/ban_keeper.hpp"
 #include "app/options.hpp"
 #include "limiter/ruleset.hpp"
 #include "net/resolver.hpp"
@@ -16,8 +17,8 @@ class Enforcer {
  public:
   // `kernel` and `proxy` may be null.
   Enforcer(const RunOptions& options, const KeyTable& keys, Resolver& resolver, PacketLimiter* kernel,
-           Server* proxy)
-      : options_(options), keys_(keys), resolver_(resolver), kernel_(kernel), proxy_(proxy) {}
+           Server* proxy, BanKeeper& bans)
+      : options_(options), keys_(keys), resolver_(resolver), kernel_(kernel), proxy_(proxy), bans_(bans) {}
 
   // Calls `commit` once the kernel has accepted the policy, and switches only if that succeeds.
   Result<> enforce(const std::shared_ptr<Policy>& policy, const std::function<Result<>()>& commit);
@@ -38,6 +39,7 @@ class Enforcer {
   Resolver& resolver_;
   PacketLimiter* const kernel_;
   Server* const proxy_;
+  BanKeeper& bans_;
 
   std::mutex mutex_;
   std::vector<Prefix> exempt_;

@@ -36,7 +36,7 @@ Gateway::~Gateway() {
 }
 
 Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventLoop& loop,
-                                               Descriptor pin_lock) {
+                                               const std::vector<Port>& ports, Descriptor pin_lock) {
   std::unique_ptr<Gateway> gateway(new Gateway(options, loop));
   auto upstream_tls = TlsClient::create(options.upstream_ca);
   RLBPF_CHECK(upstream_tls);
@@ -55,10 +55,35 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
   if (options.serves_http()) gateway->proxy = std::make_unique<Server>(gateway->services, options.workers);
   // A thread of its own, so that probes are answered however busy the proxy is.
   if (options.metrics) gateway->admin = std::make_unique<Server>(gateway->services, 1);
+  for (const Port& port : ports) gateway->listeners.emplace_back(port.kind, port.endpoint);
+  gateway->open_bans(ports);
+  std::vector<Ban> own_bans = gateway->bans->restore();
   gateway->enforcer = std::make_unique<Enforcer>(options, gateway->keys, gateway->resolver,
-                                                 gateway->kernel.get(), gateway->proxy.get());
+                                                 gateway->kernel.get(), gateway->proxy.get(), *gateway->bans);
   RLBPF_CHECK(gateway->policies.start());
+  if (gateway->fleet)
+    gateway->fleet->share_bans(std::bind_front(&BanKeeper::receive, gateway->bans.get()),
+                               std::move(own_bans));
   return gateway;
+}
+
+void Gateway::open_bans(const std::vector<Port>& ports) {
+  BanKeeper::Parts parts{.list = services.bans,
+                         .state_folder = options.state_folder,
+                         .kernel = kernel ? &kernel->bans() : nullptr};
+  std::set<std::uint16_t> numbers;
+  for (const Port& port : ports) {
+    if (port.settings.role == Role::proxy) numbers.insert(port.endpoint.port);
+  }
+  for (const std::uint16_t number : numbers) parts.listening_ports.push_back({number, number});
+  parts.disconnect = [this](const Prefix& clients) {
+    if (proxy) proxy->disconnect(clients);
+  };
+  parts.publish = [this](const Ban& ban) {
+    if (fleet) fleet->publish(ban);
+  };
+  bans = std::make_unique<BanKeeper>(std::move(parts));
+  services.convict = std::bind_front(&BanKeeper::convict, bans.get());
 }
 
 Result<> Gateway::open_fleet() {
@@ -88,6 +113,7 @@ Readings Gateway::readings() const {
     readings.interfaces = kernel->status();
     readings.packets = kernel->totals();
   }
+  readings.bans = bans->totals();
   if (fleet) readings.fleet = fleet->status();
   return readings;
 }

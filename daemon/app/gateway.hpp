@@ -6,6 +6,7 @@
 #include "app/enforcer.hpp"
 #include "app/options.hpp"
 #include "app/policy_keeper.hpp"
+#include "app/ports.hpp"
 #include "metrics/exposition.hpp"
 
 namespace rlbpf {
@@ -15,7 +16,7 @@ class Gateway {
  public:
   // Opens every part and puts the policy in force, but listens nowhere yet.
   static Result<std::unique_ptr<Gateway>> open(const RunOptions& options, EventLoop& loop,
-                                               Descriptor pin_lock);
+                                               const std::vector<Port>& ports, Descriptor pin_lock);
   ~Gateway();
 
   Readings readings() const;
@@ -26,7 +27,7 @@ class Gateway {
   const Nanos started_at = steady_now();
   std::atomic<bool> serving{false};  // started, and neither stopping nor handing over
   std::atomic<bool> handing_over{false};
-  std::vector<std::pair<std::string, Endpoint>> listeners;  // by kind; set before `serving`
+  std::vector<std::pair<std::string, Endpoint>> listeners;  // by kind
 
   KeyTable keys;
   Resolver resolver;
@@ -35,12 +36,14 @@ class Gateway {
   ProxyServices services;
   std::unique_ptr<Server> proxy;
   std::unique_ptr<Server> admin;
+  std::unique_ptr<BanKeeper> bans;
   std::unique_ptr<Enforcer> enforcer;
   PolicyKeeper policies;
 
  private:
   Gateway(const RunOptions& options, EventLoop& loop);
   Result<> open_fleet();
+  void open_bans(const std::vector<Port>& ports);
   void answer_admin(const Request& request, Answer& answer) const;
 };
 

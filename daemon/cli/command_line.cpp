@@ -33,6 +33,7 @@ class CommandLine {
     app_.get_formatter()->column_width(34);
     add_run();
     add_policy_commands();
+    add_ban_commands();
     add_daemon_command(app_, "status", show_status, "Attachments, policy revision, Redis state and totals",
                        "status --json");
     add_command(app_, "detach", detach_programs,
@@ -150,7 +151,8 @@ class CommandLine {
                            "policy apply -f policy.yaml --try 60s");
     add_policy_path(apply);
     apply.add_flag("--dry-run", arguments_.dry_run, "Only show what would change");
-    add_duration(apply, "--try", arguments_.trial, "Revert after this time unless 'policy confirm' follows");
+    add_duration(apply, "--try", arguments_.duration,
+                 "Revert after this time unless 'policy confirm' follows");
     add_policy_path(add_command(policy, "check", check_policy, "Validate, with no daemon and no root",
                                 "policy check policy.yaml"));
     add_daemon_command(policy, "show", show_policy, "The policy in force, with secrets hidden", "policy show")
@@ -163,6 +165,26 @@ class CommandLine {
         ->type_name("");
     add_daemon_command(policy, "confirm", confirm_policy, "Keep a policy that was applied with --try",
                        "policy confirm");
+  }
+
+  static void add_operand(CLI::App& command, const std::string& name, std::string& field,
+                          const std::string& help) {
+    command.add_option(name, field, help)->type_name("")->required();
+  }
+
+  void add_ban_commands() {
+    CLI::App& ban = add_group(app_, "ban", "Add, remove and list bans", "ban add 203.0.113.7 --for 1h");
+    CLI::App& add =
+        add_daemon_command(ban, "add", add_ban, "Drop all traffic from an address, on every gateway",
+                           "ban add 203.0.113.0/24 --for 1d");
+    add_operand(add, "ADDRESS", arguments_.address, "An address or a CIDR");
+    add_duration(add, "--for", arguments_.duration, "How long [1h]");
+    add.add_option("--reason", arguments_.reason, "For 'ban list'");
+    add.add_flag("--force", arguments_.force, "Even if you are connected from there");
+    add_operand(add_daemon_command(ban, "remove", remove_ban, "Lift a ban, on every gateway",
+                                   "ban remove 203.0.113.7"),
+                "ADDRESS", arguments_.address, "An address or a CIDR");
+    add_daemon_command(ban, "list", list_bans, "The bans in force", "ban list --json");
   }
 
   void add_run() {

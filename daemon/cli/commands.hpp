@@ -17,9 +17,12 @@ struct Arguments {
 
   std::string policy_path;
   bool dry_run = false;
-  Nanos trial = 0;
+  Nanos duration = 0;
   std::uint64_t revision = 0;
   std::string pin_folder;
+  std::string address;
+  std::string reason;
+  bool force = false;
 };
 
 // An empty error means that the command has said what is wrong.
@@ -33,5 +36,8 @@ Command roll_back_policy;
 Command confirm_policy;
 Command show_status;
 Command detach_programs;
+Command add_ban;
+Command remove_ban;
+Command list_bans;
 
 }  // namespace rlbpf

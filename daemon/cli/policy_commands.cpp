@@ -54,7 +54,7 @@ Result<> apply_policy(const Arguments& arguments) {
   v1::ApplyPolicyRequest request;
   *request.mutable_policy() = to_message(loaded.bundle);
   request.set_dry_run(arguments.dry_run);
-  request.set_try_seconds(to_seconds(arguments.trial));
+  request.set_try_seconds(to_seconds(arguments.duration));
   return report(arguments, ask_daemon(arguments, request), print_change);
 }
 

@@ -35,6 +35,7 @@ void print_status(const v1::Status& status) {
       {"Packets", fmt::format("{} passed, {} dropped", totals.packets_passed(), totals.packets_dropped())});
   rows.push_back({"Requests", fmt::format("{} allowed, {} limited", totals.requests_allowed(),
                                           totals.requests_limited())});
+  rows.push_back({"Bans", std::to_string(status.bans())});
   for (const std::string& notice : status.notices()) rows.push_back({"At start", notice});
   fmt::print("{}", format_table(rows));
 }

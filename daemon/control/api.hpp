@@ -10,7 +10,10 @@
   CALL(ConfirmPolicy, Revision)      \
   CALL(GetPolicy, ShownPolicy)       \
   CALL(GetHistory, History)          \
-  CALL(GetStatus, Status)
+  CALL(GetStatus, Status)            \
+  CALL(AddBan, Ban)                  \
+  CALL(RemoveBan, Ban)               \
+  CALL(ListBans, Bans)
 
 namespace rlbpf {
 

@@ -44,6 +44,17 @@ void Fleet::share_packets(PacketLimiter& kernel) {
   loop_.post([this, &kernel] { packets_.emplace(loop_, redis_, kernel); });
 }
 
+void Fleet::share_bans(BanSharing::Receive receive, std::vector<Ban> from_before) {
+  loop_.post([this, receive = std::move(receive), from_before = std::move(from_before)] {
+    bans_.emplace(loop_, redis_, receive);
+    for (const Ban& ban : from_before) bans_->offer(ban);
+  });
+}
+
+void Fleet::publish(const Ban& ban) {
+  loop_.post([this, ban] { bans_->publish(ban); });
+}
+
 FleetStatus Fleet::status() const {
   return {address_, redis_.health(), redis_.calls(), redis_.errors() + timeouts()};
 }

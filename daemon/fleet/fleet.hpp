@@ -2,6 +2,7 @@
 
 #include <thread>
 
+#include "fleet/ban_sharing.hpp"
 #include "fleet/loan_book.hpp"
 #include "fleet/packet_sharing.hpp"
 #include "fleet/redis_client.hpp"
@@ -27,8 +28,10 @@ class Fleet final : public LoanBook {
   // No callback follows.
   void stop();
 
-  // Call it once.
+  // Call each of these two once. `receive` is called on the fleet's thread.
   void share_packets(PacketLimiter& kernel);
+  void share_bans(BanSharing::Receive receive, std::vector<Ban> from_before);
+  void publish(const Ban& ban);
 
  private:
   void send(Borrowing call) override;
@@ -43,6 +46,7 @@ class Fleet final : public LoanBook {
   Timer ticker_;
   RedisClient redis_;
   std::optional<PacketSharing> packets_;
+  std::optional<BanSharing> bans_;
   std::thread thread_;
 };
 

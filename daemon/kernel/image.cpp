@@ -152,9 +152,10 @@ class ImageCompiler {
                           .packets = kControlBucket,
                           .new_sources = guards_table ? std::optional(kControlNewSources) : std::nullopt});
     }
-    for (const int index : {RLBPF_RULE_DENY, RLBPF_RULE_ALLOW, RLBPF_RULE_UNMATCHED})
+    for (const int index : {RLBPF_RULE_DENY, RLBPF_RULE_ALLOW, RLBPF_RULE_UNMATCHED, RLBPF_RULE_BAN})
       image_.labels.at(index).name = own_name(index);
     image_.labels[RLBPF_RULE_DENY].mode = policy_.mode;
+    config_.bans_enforced = policy_.enabled;
     config_.deny_enforced = policy_.mode == Mode::block;
   }
 

@@ -30,7 +30,21 @@ bool has_shape(int map, std::size_t value_size, std::size_t entries) {
 
 }  // namespace
 
+Result<Ledger> Ledger::with_bans(Result<Ledger> ledger, Result<BanTable> bans) {
+  RLBPF_CHECK(bans);
+  if (ledger) ledger->bans_ = std::move(*bans);
+  return ledger;
+}
+
 Result<Ledger> Ledger::create(std::size_t most_sources) {
+  return with_bans(create_buckets(most_sources), BanTable::create());
+}
+
+Result<Ledger> Ledger::open_pinned(const std::string& folder, std::size_t most_sources) {
+  return with_bans(open_buckets(folder, most_sources), BanTable::open_pinned(folder));
+}
+
+Result<Ledger> Ledger::create_buckets(std::size_t most_sources) {
   rlbpf_ledger_header header{.version = RLBPF_LAYOUT_VERSION, .source_sets = sets_for(most_sources)};
   for (__u64& seed : header.seeds) seed = random_u64() | 1;
   LibbpfOptions<bpf_map_create_opts> options;
@@ -43,7 +57,7 @@ Result<Ledger> Ledger::create(std::size_t most_sources) {
   return Ledger(std::move(map), header);
 }
 
-Result<Ledger> Ledger::open_pinned(const std::string& folder, std::size_t most_sources) {
+Result<Ledger> Ledger::open_buckets(const std::string& folder, std::size_t most_sources) {
   const Descriptor header_map(bpf_obj_get((folder + kHeaderPin).c_str()));
   Descriptor map(bpf_obj_get((folder + kLedgerPin).c_str()));
   if (header_map && map) {
@@ -57,7 +71,7 @@ Result<Ledger> Ledger::open_pinned(const std::string& folder, std::size_t most_s
     log::warning("the buckets pinned in {} have another {}; they are replaced and start full", folder,
                  same_layout ? "size (--max-sources)" : "layout version");
   }
-  auto ledger = create(most_sources);
+  auto ledger = create_buckets(most_sources);
   RLBPF_CHECK(ledger);
   RLBPF_CHECK(ledger->pin(folder));
   return ledger;

@@ -70,6 +70,7 @@ Result<std::size_t> PacketLimiter::detach(const std::string& pin_folder) {
   RLBPF_CHECK(lock);
   for (const Attachment& attachment : *pinned) RLBPF_CHECK(attachment.remove());
   RLBPF_CHECK(Ledger::unpin(pin_folder));
+  BanTable::unpin(pin_folder);
   rmdir(pin_folder.c_str());
   return pinned->size();
 }

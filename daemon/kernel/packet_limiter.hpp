@@ -49,6 +49,8 @@ class PacketLimiter {
 
   std::vector<InterfaceStatus> status() const;
   PacketTotals totals() const;
+  // For one user.
+  BanTable& bans() { return ledger_.bans(); }
 
   // These two are for one thread, and never wait for an apply.
   void take_usage(const std::function<void(const BucketUsage&)>& take) const;

@@ -108,7 +108,9 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
                           Table("v6_ranges", image.v6_ranges), Table("standings", image.standings)};
   for (const Table& table : tables) bpf_map__set_max_entries(map(table.name), table.entries);
   if (bpf_map__set_initial_value(map(".rodata.config"), image.config.get(), sizeof *image.config) != 0 ||
-      bpf_map__reuse_fd(map("ledger"), ledger.fd()) != 0) {
+      bpf_map__reuse_fd(map("ledger"), ledger.fd()) != 0 ||
+      bpf_map__reuse_fd(map("bans"), ledger.bans().trie_fd()) != 0 ||
+      bpf_map__reuse_fd(map("ban_words"), ledger.bans().words_fd()) != 0) {
     return failure("configure");
   }
   if (bpf_object__load(program.object_.get()) != 0) return failure("load");

@@ -45,6 +45,10 @@ void Answer::write(const Decision& decision, Instant now) {
       write_refusal(*decision.refusal(), *decision.route()->response,
                     std::max<std::int64_t>(1, divide_up(decision.retry_after(), kSecond)));
       break;
+    case Verdict::banned:
+      set_error(429, "client banned");
+      add_number("Retry-After", divide_up(decision.retry_after(), kSecond));
+      break;
     case Verdict::denied: set_error(403, "address denied"); break;
     case Verdict::bad_key:
       set_error(401, "missing or unknown key");

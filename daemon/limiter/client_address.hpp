@@ -28,6 +28,7 @@ class ClientFinder {
 
   // Whether this peer's forwarding headers are believed.
   bool trusts(Address peer) const;
+  bool is_listed(Address peer) const { return trusted_.contains(peer); }
   Client find(const Request& request) const;
 
  private:

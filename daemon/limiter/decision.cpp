@@ -31,6 +31,7 @@ void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now)
   verdict_ = overlooked_ = Verdict::pass;
   started_ = doomed_ = failed_open_ = false;
   fallback_.reset();
+  banned_for_ = 0;
 
   const Policy& policy = ruleset.policy();
   client_ = ruleset.clients().find(request);
@@ -38,7 +39,10 @@ void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now)
   if (!policy.enabled) return;
   const Access access = ruleset.access(client_.address);
   if (access == Access::deny) object(Verdict::denied, policy.mode);
-  if (route_ == nullptr || verdict_ == Verdict::denied) return;
+  if (bans_ != nullptr && access != Access::allow && verdict_ == Verdict::pass)
+    banned_for_ = bans_->time_left(client_.address, now.steady);
+  if (banned_for_ > 0) verdict_ = Verdict::banned;
+  if (route_ == nullptr || verdict_ != Verdict::pass) return;
   if (route_->jwt) check_token(request, route_->mode.value_or(policy.mode), now);
   if (access == Access::allow) return;
   const KeySource source{request, policy.client_of(client_.address), claims_};
@@ -244,6 +248,26 @@ void Decision::settle(Instant now) {
   }
 }
 
+// An address that the client could choose would let it have anyone banned.
+void Decision::count_strikes(Instant now, const Convict& convict) {
+  if (client_.source == Client::Source::claimed) return;
+  const CompiledLimit* struck = nullptr;
+  for (const Step& step : steps_) {
+    const Limit& limit = *step.limit->limit;
+    if (step.objection != Verdict::limited || !limit.ban || std::exchange(struck, step.limit) == step.limit)
+      continue;
+    const Meter strikes{.algorithm = Algorithm::sliding_window,
+                        .capacity = limit.ban->after,
+                        .period = limit.ban->within,
+                        .identity = -1};
+    const Key client{.address = ruleset_->policy().client_of(client_.address)};
+    const Fingerprint key = KeyTable::fingerprint(step.limit->identity, client.hash(table_), strikes);
+    if (table_.charge(key, strikes, now).count < strikes.capacity) continue;
+    table_.erase(key);
+    banned_for_ = std::max(banned_for_, convict(client_.address, limit, !step.enforced(), now.steady));
+  }
+}
+
 void Decision::release() {
   for (const Step& step : steps_) {
     if (holds_place(step)) table_.refund(step.counter.fingerprint, step.counter.meter, 0);
@@ -268,7 +292,7 @@ const Step* Decision::tightest() const {
 }
 
 Nanos Decision::retry_after() const {
-  Nanos longest = 0;
+  Nanos longest = banned_for_;
   for (const Step& step : steps_) {
     if (step.enforced() && step.state != Step::State::skipped)
       longest = std::max(longest, step.outcome.retry_after);

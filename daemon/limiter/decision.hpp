@@ -4,6 +4,7 @@
 #include <span>
 #include <vector>
 
+#include "limiter/ban_list.hpp"
 #include "limiter/keys.hpp"
 #include "limiter/ruleset.hpp"
 #include "limiter/shared_store.hpp"
@@ -13,7 +14,8 @@ namespace rlbpf {
 enum class Verdict {
   pass,
   limited,
-  denied,       // the address is on the deny list
+  denied,  // the address is on the deny list
+  banned,
   bad_key,      // the key is missing or unknown, and the limit rejects that
   bad_token,    // the route's jwt check failed
   ambiguous,    // too many different values for one key
@@ -44,8 +46,9 @@ struct Step {
 //   decision.release();  // when the request has ended
 class Decision {
  public:
-  // `store` may be null.
-  Decision(KeyTable& table, SharedStore* store) : table_(table), store_(store) {}
+  // `store` and `bans` may be null.
+  Decision(KeyTable& table, SharedStore* store, const BanList* bans = nullptr)
+      : table_(table), store_(store), bans_(bans) {}
 
   // Finds the client, route and keys, and charges nothing. `ruleset` must last until release(); `request`
   // need not.
@@ -53,6 +56,10 @@ class Decision {
   // Goes on until the request is decided, or until it needs the shared store's answer.
   std::optional<SharedQuestion> advance(Instant now);
   void answer(std::optional<Outcome> outcome, Instant now);
+  // Counts this request's refusals toward bans, once it is decided. `convict` is called for each ban that
+  // is earned, and gives its length, or 0 if it does not impose it.
+  using Convict = std::function<Nanos(Address client, const Limit& limit, bool pretend, Nanos now)>;
+  void count_strikes(Instant now, const Convict& convict);
   // Gives back the places held in concurrency limits.
   void release();
 
@@ -91,6 +98,7 @@ class Decision {
 
   KeyTable& table_;
   SharedStore* store_;
+  const BanList* bans_;
   const Ruleset* ruleset_ = nullptr;
   Client client_;
   const Route* route_ = nullptr;
@@ -102,6 +110,7 @@ class Decision {
   Verdict verdict_ = Verdict::pass;
   Verdict overlooked_ = Verdict::pass;
   std::optional<FailMode> fallback_;
+  Nanos banned_for_ = 0;
   bool started_ = false;
   bool doomed_ = false;
   bool failed_open_ = false;

@@ -99,6 +99,13 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
         limit.key, [](const KeyPart& part) { return part.is_secret() && part.kind != KeyPart::Kind::claim; });
     const bool made_up_keys_count =
         !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
+    const auto is_common = [](const KeyPart& part) {
+      return part.kind == KeyPart::Kind::host || part.kind == KeyPart::Kind::global;
+    };
+    if (limit.ban && std::ranges::all_of(limit.key, is_common))
+      warn(
+          "all clients share this budget, so its ban also hits those who did not spend it; put the ban on a "
+          "limit by ip");
     if (!used[index]) {
       warn("no route names this limit, so it limits nothing");
     } else if (forgeable != limit.key.end() && made_up_keys_count) {

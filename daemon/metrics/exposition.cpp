@@ -124,6 +124,19 @@ void add_proxy(Page& page, const Server& proxy) {
   }
 }
 
+void add_bans(Page& page, const BanTotals& bans) {
+  page.gauge("rlbpf_bans", "Bans in force.").add({}, bans.in_force);
+  Family& made =
+      page.counter("rlbpf_bans_made_total", "Bans by their cause. Those only detected are not in force.");
+  for (const auto& [cause, count] : {std::pair("automatic", bans.automatic),
+                                     {"manual", bans.manual},
+                                     {"received", bans.received},
+                                     {"detected", bans.detected}})
+    made.add({{"cause", cause}}, count);
+  page.counter("rlbpf_ban_overflows_total", "Bans that were not made, as the table was full.")
+      .add({}, bans.overflows);
+}
+
 void add_fleet(Page& page, const FleetStatus& fleet) {
   page.gauge("rlbpf_redis_up", "Whether counts are being shared through Redis.").add({}, fleet.health.whole);
   page.counter("rlbpf_redis_errors_total", "Outages of Redis, and calls that failed or came late.")
@@ -153,6 +166,7 @@ std::string render_metrics(const Readings& readings) {
   page.gauge("rlbpf_policy_revision", "The revision in force.").add({}, readings.revision);
   add_packets(page, readings);
   add_decisions(page, readings);
+  add_bans(page, readings.bans);
   if (readings.proxy != nullptr) add_proxy(page, *readings.proxy);
   if (readings.fleet) add_fleet(page, *readings.fleet);
   add_process(page);

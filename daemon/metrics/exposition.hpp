@@ -12,6 +12,15 @@
 
 namespace rlbpf {
 
+struct BanTotals {
+  std::uint64_t in_force = 0;
+  std::uint64_t automatic = 0;
+  std::uint64_t manual = 0;
+  std::uint64_t received = 0;
+  std::uint64_t detected = 0;
+  std::uint64_t overflows = 0;
+};
+
 // The daemon at one moment. The parts that it runs without are empty.
 struct Readings {
   std::uint64_t revision = 0;
@@ -21,6 +30,7 @@ struct Readings {
   const Server* proxy = nullptr;
   std::uint64_t key_evictions = 0;
   std::optional<FleetStatus> fleet;
+  BanTotals bans;
 };
 
 // In Prometheus's text format.

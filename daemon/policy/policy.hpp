@@ -42,8 +42,8 @@ constexpr std::array<std::string_view, 4> kAlgorithmNames{"token_bucket", "fixed
                                                           "concurrency"};
 
 // What metrics call the packets that no rule of the policy decides, in the order of the kernel's indexes.
-constexpr std::array<std::string_view, 5> kOwnRuleNames{"neighbours", "path_mtu", "deny", "allow",
-                                                        "unmatched"};
+constexpr std::array<std::string_view, 6> kOwnRuleNames{"neighbours", "path_mtu",  "deny",
+                                                        "allow",      "unmatched", "ban"};
 
 template <typename Enum, std::size_t N>
 constexpr std::string_view name_of(Enum value, const std::array<std::string_view, N>& names) {

@@ -75,6 +75,26 @@ void read_windows(const Value& body, Limit& limit) {
   std::ranges::sort(limit.windows, {}, [](const Window& window) { return window.rate.period; });
 }
 
+BanRule read_ban(const Value& ban) {
+  ban.allow_fields({"after", "within", "for", "max", "ports"});
+  const auto read_time = [&](std::string_view field) {
+    const Nanos time = ban[field].required().parsed(parse_duration).value_or(kSecond);
+    if (time < kSecond) ban[field].error("must be at least 1s");
+    return time;
+  };
+  BanRule rule{.after = static_cast<std::uint32_t>(
+                   ban["after"].required().count(1, bounds::kSlidingCount).value_or(1)),
+               .within = read_time("within"),
+               .duration = read_time("for"),
+               .ports = read_ports(ban["ports"])};
+  rule.longest = ban["max"] ? read_time("max") : rule.duration;
+  if (rule.longest < rule.duration) ban["max"].error("must be at least as long as 'for'");
+  if (rule.ports.size() > bounds::kBanPortRanges)
+    ban["ports"].error(fmt::format("more than the limit of {} ports and ranges", bounds::kBanPortRanges));
+  if (std::ranges::count(rule.ports, 0, &PortRange::first) > 0) ban["ports"].error("start from port 1");
+  return rule;
+}
+
 // An empty path, as an unset variable gives, is a file with no keys.
 void read_keys_file(const Value& body, Inputs& inputs, Limit& limit) {
   const Value field = body["keys_file"];
@@ -109,7 +129,7 @@ Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Pol
       .count_denied = body["count_denied"].boolean().value_or(false),
       .exempt = PrefixTable(body["exempt"].prefixes()),
   };
-  if (body["ban"]) body["ban"].error("is not supported yet");
+  if (body.has("ban")) limit.ban = read_ban(body["ban"]);
   if (limit.algorithm == Algorithm::concurrency) {
     read_concurrency(body, limit);
   } else {

@@ -55,6 +55,19 @@ void ClientConnection::send(std::string_view bytes) {
   wake();
 }
 
+void ClientConnection::reset_on_close() {
+  const ::linger at_once{.l_onoff = 1};
+  setsockopt(stream.fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+}
+
+// An orderly close would wait for answers that the kernel now drops.
+void ClientConnection::expel() {
+  if (codec_) stream.write(output);
+  reset_on_close();
+  failed_ = true;
+  wake();
+}
+
 void ClientConnection::run() {
   if (failed_ || !(lingering_ ? linger() : serve())) delete this;
 }
@@ -81,7 +94,7 @@ bool ClientConnection::read_proxy_header() {
     if (header.state == ProxyHeader::State::malformed) return false;
     if (header.state == ProxyHeader::State::incomplete) return !stream.peer_closed();
     stream.skip(header.size);
-    relayed_ = header.client.has_value();
+
     peer_ = header.client.value_or(peer_);
   }
   opening_ = Opening::admission;
@@ -115,8 +128,7 @@ bool ClientConnection::serve() {
   if (!flush()) return false;
   if (wait == Wait::abort) {
     // A reset, so that a response which ends with the connection is not taken for whole.
-    const ::linger at_once{.l_onoff = 1};
-    setsockopt(stream.fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+    reset_on_close();
     return false;
   }
   if (output.empty() && (wait == Wait::end || wait == Wait::end_unread)) {

@@ -41,14 +41,16 @@ class ClientConnection final : public Task, public ListHook {
 
   Worker& worker() const { return worker_; }
   Address peer() const { return peer_; }
-  // The peer was named by a PROXY header.
-  bool is_relayed() const { return relayed_; }
+
   Role role() const { return settings_.role; }
   bool has_room() const { return output.size() < kMostUnsent; }
   // Queues `bytes`, or if they are many sends them without a copy.
   void send(std::string_view bytes);
   // A new wait begins, even if it is of the same kind as the last.
   void restart_clock() { deadline_.clear(); }
+
+  // Sends what it can, and resets the connection.
+  void expel();
 
   Stream stream{*this};
   Buffer input;
@@ -65,6 +67,7 @@ class ClientConnection final : public Task, public ListHook {
   bool admit();
   bool flush();
   bool linger();
+  void reset_on_close();
   DeadlineQueue* queue_for(Codec::Wait wait) const;
 
   Worker& worker_;
@@ -75,7 +78,7 @@ class ClientConnection final : public Task, public ListHook {
   std::optional<Address> counted_as_;
   enum class Opening : std::uint8_t { proxy_header, admission, handshake } opening_ = Opening::proxy_header;
   bool counted_ = false;
-  bool relayed_ = false;
+
   bool failed_ = false;
   bool lingering_ = false;
 };

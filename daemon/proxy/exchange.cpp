@@ -18,7 +18,7 @@ constexpr int kClientLeft = 499;
 Exchange::Exchange(Worker& worker)
     : Task(worker.loop()),
       worker_(worker),
-      decision_(worker.services().keys, worker.services().store),
+      decision_(worker.services().keys, worker.services().store, &worker.services().bans),
       relay_(worker, *this) {}
 
 void Exchange::begin(Downstream& client) {
@@ -111,6 +111,7 @@ void Exchange::decide() {
 
 void Exchange::act() {
   log_decision(decision_, loop().now().steady);
+  decision_.count_strikes(loop().now(), worker_.services().convict);
   WorkerStats& stats = worker_.stats();
   (decision_.verdict() == Verdict::pass ? stats.allowed : stats.limited).add();
   if (const auto mode = decision_.fallback()) stats.fallbacks.at(std::to_underlying(*mode)).add();

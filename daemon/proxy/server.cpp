@@ -23,6 +23,10 @@ void Server::deploy(Deployment deployment) {
   for (const auto& done : switched) done.wait();
 }
 
+void Server::disconnect(const Prefix& clients) {
+  for (const auto& worker : workers_) worker->disconnect(clients);
+}
+
 void Server::drain() {
   for (const auto& worker : workers_) worker->drain().wait();
 }

@@ -21,6 +21,7 @@ class Server {
   void listen(ListenerSettings settings, std::vector<Descriptor> sockets);
   // Returns once every worker serves new requests by it.
   void deploy(Deployment deployment);
+  void disconnect(const Prefix& clients);
   void drain();
   void stop();
 

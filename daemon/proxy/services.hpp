@@ -3,6 +3,7 @@
 #include <functional>
 
 #include "limiter/answer.hpp"
+#include "limiter/decision.hpp"
 #include "limiter/key_table.hpp"
 #include "limiter/shared_store.hpp"
 #include "net/tls_client.hpp"
@@ -16,6 +17,8 @@ namespace rlbpf {
 struct ProxyServices {
   KeyTable& keys;
   SharedStore* store = nullptr;
+  BanList bans;
+  Decision::Convict convict;
   ProxyBounds bounds;
   TlsClient upstream_tls;
   std::unique_ptr<TlsServer> tls;

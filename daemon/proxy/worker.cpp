@@ -54,6 +54,25 @@ std::future<void> Worker::drain() {
   });
 }
 
+void Worker::disconnect(const Prefix& clients) {
+  loop_.post([this, clients] {
+    to_expel_.push_back(clients);
+    // One pass over the connections serves all the bans of a moment.
+    if (!expulsion_.running()) expulsion_.start(kMillisecond);
+  });
+}
+
+void Worker::expel_banned() {
+  const PrefixTable banned(std::exchange(to_expel_, {}));
+  for (ClientConnection& connection : connections_) {
+    if (connection.role() != Role::proxy || !banned.contains(connection.peer())) continue;
+    const Ruleset& ruleset = routing_->ruleset();
+    if (ruleset.policy().enabled && ruleset.access(connection.peer()) != Access::allow &&
+        !ruleset.clients().is_listed(connection.peer()))
+      connection.expel();
+  }
+}
+
 void Worker::tick() {
   deadlines_.expire(loop_.now().steady);
   for (Listener& listener : listeners_) listener.wake();

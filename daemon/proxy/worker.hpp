@@ -26,6 +26,8 @@ class Worker {
   std::future<void> deploy(std::shared_ptr<const Deployment> deployment);
   // Stops accepting, and closes each connection once it has been answered.
   std::future<void> drain();
+  // Resets the connections of these clients, without waiting.
+  void disconnect(const Prefix& clients);
   // Returns once the thread has ended.
   void stop();
   std::size_t open_connections() const { return open_connections_.load(std::memory_order_relaxed); }
@@ -51,6 +53,7 @@ class Worker {
 
  private:
   void tick();
+  void expel_banned();
   std::future<void> call(std::move_only_function<void()> work);
 
   ProxyServices& services_;
@@ -65,6 +68,8 @@ class Worker {
   MemberList<ClientConnection> connections_;
   std::atomic<std::size_t> open_connections_{0};
   std::vector<Header> scratch_headers_;
+  std::vector<Prefix> to_expel_;
+  Timer expulsion_{loop_, [this] { expel_banned(); }};
   std::string date_;
   std::time_t date_second_ = 0;
   bool draining_ = false;

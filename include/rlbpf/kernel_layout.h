@@ -23,6 +23,14 @@ enum {
   RLBPF_HAND_BITS = 11,
   RLBPF_FRAGMENT_BITS = 12,
   RLBPF_MOST_USER_RULES = 64,
+  RLBPF_MOST_BANS = 1 << 17,
+  RLBPF_MOST_BAN_PORTS = 16,
+  // The words of the bans: a filter with a bit for each IPv4 /22 and each hash of an IPv6 /32, then the
+  // counters.
+  RLBPF_BAN_V4_SHIFT = 10,
+  RLBPF_BAN_V6_BITS = 18,
+  RLBPF_BAN_FILTER_WORDS = ((1 << (32 - RLBPF_BAN_V4_SHIFT)) + (1 << RLBPF_BAN_V6_BITS)) / 64,
+  RLBPF_BAN_WORDS = RLBPF_BAN_FILTER_WORDS + RLBPF_MOST_BANS,
 };
 
 // What became of a packet: the index of one of the policy's rules, or one of these.
@@ -32,6 +40,7 @@ enum {
   RLBPF_RULE_DENY,
   RLBPF_RULE_ALLOW,
   RLBPF_RULE_UNMATCHED,
+  RLBPF_RULE_BAN,
   RLBPF_RULE_COUNT,
 };
 
@@ -102,6 +111,7 @@ struct rlbpf_config {
   __u32 v4_index_shift;
   __u32 deny_enforced;
   __u32 any_shared;
+  __u64 bans_enforced;
   __u8 strictest_first[RLBPF_MOST_USER_RULES];  // indexes of rules
   struct rlbpf_rule rules[RLBPF_RULE_DENY];
   __u64 protocol_rules[256];
@@ -149,6 +159,21 @@ struct rlbpf_address {
   __u64 low;
 };
 
+// Both are pinned. The names of their pins carry their version.
+struct rlbpf_ban_key {
+  __u32 length;  // over the IPv4-mapped form
+  __u8 address[16];
+};
+
+struct rlbpf_ban {
+  __u64 until;  // in nanoseconds of the monotonic clock
+  __u32 counter;
+  __u16 length;
+  __u16 port_ranges;  // 0 covers all traffic
+  __u16 ports[RLBPF_MOST_BAN_PORTS][2];
+};
+RLBPF_ASSERT_SIZE(rlbpf_ban, 80);
+
 struct rlbpf_usage {
   struct rlbpf_address client;
   __u64 bucket_hash;
@@ -174,6 +199,12 @@ RLBPF_INLINE __u64 rlbpf_bucket_hash(__u64 source_hash, __u64 salt) { return rlb
 
 RLBPF_INLINE __u32 rlbpf_source_set(__u64 bucket_hash, __u32 source_sets) {
   return RLBPF_RESERVED_SETS + (__u32)(((__u64)(__u32)bucket_hash * source_sets) >> 32);
+}
+
+// Of an address's first 32 bits.
+RLBPF_INLINE __u32 rlbpf_ban_filter_bit(__u32 top, int is_v6) {
+  if (!is_v6) return top >> RLBPF_BAN_V4_SHIFT;
+  return (1U << (32 - RLBPF_BAN_V4_SHIFT)) + (top * 2654435761U >> (32 - RLBPF_BAN_V6_BITS));
 }
 
 RLBPF_INLINE __u64 rlbpf_cost(__u64 tokens, __u64 price, __u32 price_shift) {

@@ -125,8 +125,10 @@ TEST(PolicyErrors, RoutesAndResponses) {
         "itself"}});
 }
 
-TEST(PolicyErrors, WhatDoesNotWorkIsRefusedByName) {
-  expect_errors({{limit("rate: 1/s, ban: {after: 20}"), "limits.a.ban", "not supported"}});
+TEST(PolicyErrors, Bans) {
+  expect_errors({{limit("rate: 1/s, ban: {after: 20, within: 1m}"), "limits.a.ban.for", "required"},
+                 {limit("rate: 1/s, ban: {after: 20, within: 1m, for: 1h, max: 1m}"), "limits.a.ban.max",
+                  "at least as long"}});
 }
 
 TEST(PolicyErrors, SyntaxErrorsNameTheirCause) {

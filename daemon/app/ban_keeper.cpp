@@ -1,0 +1,270 @@
+#include "app/ban_keeper.hpp"
+
+#include <unistd.h>
+
+#include <climits>
+
+#include "app/state_file.hpp"
+#include "base/log.hpp"
+#include "base/text.hpp"
+#include "rlbpf/state.pb.h"
+
+namespace rlbpf {
+namespace {
+
+std::string host_name() {
+  std::array<char, HOST_NAME_MAX + 1> name{};
+  gethostname(name.data(), HOST_NAME_MAX);
+  return printable(name.data());
+}
+
+Result<> check_width(const Prefix& prefix) {
+  const bool holds_ipv4 = !prefix.is_v4() && prefix.length < 96 && prefix.first == Address();
+  if (prefix.length < (prefix.is_v4() ? 8 : 16) || holds_ipv4)
+    return fail("{} is too wide for a ban; put it in the policy's 'deny'", prefix.to_string());
+  return {};
+}
+
+}  // namespace
+
+BanKeeper::BanKeeper(Parts parts)
+    : parts_(std::move(parts)),
+      file_(parts_.state_folder + "/bans"),
+      host_name_(host_name()),
+      own_(own_addresses()) {}
+
+std::vector<Ban> BanKeeper::restore() {
+  const std::lock_guard lock(mutex_);
+  const Instant now = instant_now();
+  standing_aside_ = false;
+  v1::StoredBans stored;
+  bool is_whole = true;
+  if (const auto read = access(file_.c_str(), F_OK) == 0 ? read_state_file(file_, stored) : Result<>();
+      !read) {
+    log::error("{}; it is kept as {}.unread, and only the bans that the kernel or Redis holds are restored",
+               read.error(), file_);
+    std::rename(file_.c_str(), (file_ + ".unread").c_str());
+    is_whole = false;
+    unstored_ = true;
+  }
+
+  std::set<std::string> stored_prefixes;
+  for (const v1::StoredBans::Ban& each : stored.bans()) stored_prefixes.insert(each.prefix());
+  for (BanTable::Entry& entry :
+       parts_.kernel != nullptr ? parts_.kernel->load() : std::vector<BanTable::Entry>()) {
+    const bool is_manual = entry.ports.empty();
+    if (is_manual && !is_whole) {
+      parts_.list.put({entry.prefix, entry.until, 0, "", "restored from the kernel", host_name_});
+    } else if (!is_manual) {
+      parts_.list.put({entry.prefix, entry.until, entry.until - now.steady, "?", "from before a restart",
+                       host_name_, std::move(entry.ports)});
+    } else if (!stored_prefixes.contains(entry.prefix.to_string())) {
+      parts_.kernel->remove(entry.prefix);
+    }
+  }
+
+  std::vector<Ban> own;
+  for (const v1::StoredBans::Ban& each : stored.bans()) {
+    const auto prefix = Prefix::parse(each.prefix());
+    const Nanos left = static_cast<Nanos>(each.until_unix_nanos()) - now.wall;
+    if (!prefix) continue;
+    const Ban ban{*prefix, now.steady + left, left, "", each.reason(), each.origin()};
+    if (impose(ban) && left > 0 && ban.origin == host_name_) own.push_back(ban);
+  }
+  return own;
+}
+
+void BanKeeper::stand_aside() {
+  const std::lock_guard lock(mutex_);
+  standing_aside_ = true;
+}
+
+void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std::vector<Prefix>& exempt) {
+  const std::lock_guard lock(mutex_);
+  const Policy& policy = ruleset->policy();
+  std::vector<Prefix> never_banned = policy.allow;
+  never_banned.insert(never_banned.end(), exempt.begin(), exempt.end());
+  exempt_ = Protection(std::move(never_banned));
+  limits_.clear();
+  banning_.clear();
+  for (const Limit& limit : policy.limits) limits_[limit.name] = &limit;
+  for (const Route& route : policy.routes) {
+    for (const std::size_t index : route.limits) {
+      if (policy.limits[index].ban && policy.mode_of(route, policy.limits[index]) == Mode::block)
+        banning_.insert(&policy.limits[index]);
+    }
+  }
+  ruleset_ = std::move(ruleset);
+
+  std::vector<Prefix> unwanted;
+  parts_.list.for_each([&](const Ban& ban) {
+    if (is_unwanted(ban)) unwanted.push_back(ban.prefix);
+  });
+  for (const Prefix& prefix : unwanted) lift(*parts_.list.remove(prefix));
+}
+
+// A limit that this policy lacks may be another gateway's, so its bans hold.
+bool BanKeeper::is_unwanted(const Ban& ban) const {
+  if (ban.is_manual()) return false;
+  if (is_protected(ban.prefix)) return true;
+  const auto limit = limits_.find(ban.limit);
+  if (limit == limits_.end()) return ruleset_->policy().mode != Mode::block;
+  return !banning_.contains(limit->second) || limit->second->exempt.contains(ban.prefix.first);
+}
+
+Result<> BanKeeper::impose(const Ban& ban) {
+  static log::Throttle throttle(kMinute);
+  if (!parts_.list.put(ban)) {
+    ++totals_.overflows;
+    if (throttle.admit())
+      log::warning("the table of {} bans is full, so {} is not banned", BanList::kCapacity,
+                   ban.prefix.to_string());
+    return fail("the table of {} bans is full; remove some, or use the policy's 'deny_files'",
+                BanList::kCapacity);
+  }
+  const std::vector<PortRange>& ports =
+      ban.is_manual() || !ban.ports.empty() ? ban.ports : parts_.listening_ports;
+  if (parts_.kernel != nullptr && (ban.is_manual() || !ports.empty())) {
+    if (const auto put = parts_.kernel->put({ban.prefix, ban.until, ports}); !put && throttle.admit())
+      log::warning("{}; it holds in the proxy alone", put.error());
+  }
+  parts_.disconnect(ban.prefix);
+  return {};
+}
+
+void BanKeeper::lift(const Ban& ban) {
+  if (parts_.kernel != nullptr) parts_.kernel->remove(ban.prefix);
+  unstored_ |= ban.is_manual();
+}
+
+Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos now) {
+  static log::Throttle throttle(kSecond, 10);
+  const std::lock_guard lock(mutex_);
+  Prefix prefix = ruleset_->policy().client_of(client);
+  if (is_protected(prefix) || !check_width(prefix)) prefix = Prefix::single(client);
+  if (standing_aside_ || is_protected(prefix) || parts_.list.time_left(client, now) > 0) return 0;
+  const BanRule& rule = *limit.ban;
+  const std::optional<Nanos> length = parts_.list.sentence(prefix, rule, now, pretend);
+  if (!length) return 0;
+
+  const Ban ban{
+      prefix,
+      now + *length,
+      *length,
+      limit.name,
+      fmt::format("{} refusals by {} within {}", rule.after, limit.name, format_duration(rule.within)),
+      host_name_,
+      rule.ports};
+  if (!pretend && !impose(ban)) return 0;
+  ++(pretend ? totals_.detected : totals_.automatic);
+  if (throttle.admit())
+    log::info("{} {} for {}: {}", pretend ? "would have banned" : "banned", prefix.to_string(),
+              format_duration(*length), ban.reason);
+  if (pretend) return 0;
+  parts_.publish(ban);
+  return *length;
+}
+
+void BanKeeper::receive(const Ban& ban) {
+  const std::lock_guard lock(mutex_);
+  const Nanos now = steady_now();
+  const std::optional<Ban> held = parts_.list.find(ban.prefix);
+  if (standing_aside_ || (held && held->is_manual() && !ban.is_manual() && held->until > now)) return;
+  if (ban.until <= now) {
+    if (const auto removed = parts_.list.remove(ban.prefix)) lift(*removed);
+  } else if (check_width(ban.prefix) && !is_unwanted(ban) && !exempt_.covers(ban.prefix) &&
+             !own_.covers(ban.prefix) && impose(ban)) {
+    totals_.received += held ? 0 : 1;
+    unstored_ |= ban.is_manual();
+  }
+}
+
+Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string& reason) {
+  const std::lock_guard lock(mutex_);
+  RLBPF_CHECK(check_width(prefix));
+  if (exempt_.covers(prefix))
+    return fail(
+        "{} is on the allow list, or is a trusted proxy, an upstream or Redis; take it from there first",
+        prefix.to_string());
+  if (own_.covers(prefix))
+    return fail("{} is this host's own address; name the client's", prefix.to_string());
+  const Ban ban{prefix,    steady_now() + length, length, "", reason.empty() ? "manual" : printable(reason),
+                host_name_};
+  RLBPF_CHECK(impose(ban));
+  ++totals_.manual;
+  parts_.publish(ban);
+  log::info("banned {} for {}: {}", prefix.to_string(), format_duration(length), ban.reason);
+  if (const auto stored = store(); !stored)
+    return fail("the ban is in force, but will not survive a restart until it can be stored: {}",
+                stored.error());
+  return ban;
+}
+
+Result<Ban> BanKeeper::remove(const Prefix& prefix) {
+  const std::lock_guard lock(mutex_);
+  std::optional<Ban> removed = parts_.list.remove(prefix);
+  // An automatic ban is of the whole client that an address belongs to.
+  const std::optional<Ban> of_client = parts_.list.find(ruleset_->policy().client_of(prefix.first));
+  if (!removed && of_client && !of_client->is_manual() && of_client->prefix.length <= prefix.length)
+    removed = parts_.list.remove(of_client->prefix);
+  if (!removed) {
+    const bool is_within = parts_.list.time_left(prefix.first, steady_now()) > 0;
+    return fail("{} {}; see 'rlbpf ban list'", prefix.to_string(),
+                is_within ? "has no ban of its own, but lies within a wider one" : "is not banned");
+  }
+  lift(*removed);
+  parts_.publish({.prefix = removed->prefix, .origin = host_name_});
+  log::info("lifted the ban of {}", removed->prefix.to_string());
+  if (const auto stored = store(); !stored)
+    return fail("the ban is lifted, but would return at a restart until that can be stored: {}",
+                stored.error());
+  return *removed;
+}
+
+Result<> BanKeeper::store() {
+  const Instant now = instant_now();
+  v1::StoredBans stored;
+  parts_.list.for_each([&](const Ban& ban) {
+    if (!ban.is_manual()) return;
+    v1::StoredBans::Ban& each = *stored.add_bans();
+    each.set_prefix(ban.prefix.to_string());
+    each.set_until_unix_nanos(now.wall + (ban.until - now.steady));
+    each.set_reason(ban.reason);
+    each.set_origin(ban.origin);
+  });
+  Result<> written = write_state_file(file_, stored);
+  unstored_ = !written;
+  return written;
+}
+
+void BanKeeper::tend(Nanos now) {
+  static log::Throttle throttle(kMinute);
+  Protection own(own_addresses());
+  const std::lock_guard lock(mutex_);
+  if (standing_aside_) return;
+  own_ = std::move(own);
+  for (const Ban& ban : parts_.list.remove_if([now](const Ban& each) { return each.until <= now; }))
+    lift(ban);
+  if (parts_.kernel != nullptr) parts_.kernel->tidy();
+  if (const auto stored = unstored_ ? store() : Result<>(); !stored && throttle.admit())
+    log::error("{}", stored.error());
+}
+
+std::vector<std::pair<Ban, std::uint64_t>> BanKeeper::list(Nanos now) const {
+  const std::lock_guard lock(mutex_);
+  std::vector<std::pair<Ban, std::uint64_t>> bans;
+  parts_.list.for_each([&](const Ban& ban) {
+    if (ban.until > now)
+      bans.emplace_back(ban, parts_.kernel != nullptr ? parts_.kernel->packets_dropped(ban.prefix) : 0);
+  });
+  return bans;
+}
+
+BanTotals BanKeeper::totals() const {
+  const std::lock_guard lock(mutex_);
+  BanTotals totals = totals_;
+  totals.in_force = parts_.list.size();
+  return totals;
+}
+
+}  // namespace rlbpf

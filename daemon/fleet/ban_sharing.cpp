@@ -1,0 +1,164 @@
+#include "fleet/ban_sharing.hpp"
+
+#include "base/text.hpp"
+#include "fleet/borrow_call.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr Nanos kPollPeriod = 400 * kMillisecond;
+constexpr Nanos kReviewPeriod = 10 * kSecond;
+constexpr std::size_t kPage = 500;
+constexpr std::size_t kHeaderElements = 3;
+
+// A sorted set of entries, scored by their order of arrival. Its first member names this life of the log.
+// Each entry starts with the time until which it is needed, and writers remove some that are past it.
+const RedisScript kExchange(std::string(kRedisClock) + R"(
+local key, cursor = KEYS[1], ARGV[2]
+local epoch = redis.call('ZRANGEBYSCORE', key, 0, 0)[1] or ''
+if #ARGV > 3 then
+  if epoch == '' then
+    epoch = string.format('epoch %.0f', now)
+    redis.call('ZADD', key, 0, epoch)
+  end
+  local order = math.max(now, tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2]) + 1)
+  local first = 1 + order % redis.call('ZCARD', key)
+  for _, entry in ipairs(redis.call('ZRANGE', key, first, first + 4 * #ARGV)) do
+    if tonumber(string.match(entry, '^%d+')) < now / 1000 then redis.call('ZREM', key, entry) end
+  end
+  local life = redis.call('PTTL', key)
+  for i = 4, #ARGV do
+    redis.call('ZADD', key, string.format('%.0f', order + i), ARGV[i])
+    life = math.max(life, tonumber(string.match(ARGV[i], '^%d+')) - now / 1000, 1000)
+  end
+  redis.call('PEXPIRE', key, string.format('%.0f', life))
+end
+if epoch ~= ARGV[1] then cursor = 0 end
+local found = redis.call('ZRANGEBYSCORE', key, '(' .. cursor, '+inf', 'WITHSCORES', 'LIMIT', 0, ARGV[3])
+local reply = {now, epoch, tonumber(found[#found] or cursor)}
+for i = 1, #found, 2 do reply[#reply + 1] = found[i] end
+return reply)");
+
+// "needed_until until length prefix ports limit origin reason", with tabs, in milliseconds of Redis's clock.
+std::string encode(const Ban& ban, Nanos needed_until, Nanos offset) {
+  std::string ports;
+  for (const PortRange range : ban.ports) ports += fmt::format("{}-{},", range.first, range.last);
+  return fmt::format("{}\t{}\t{}\t{}\t{}\t{}\t{}\t{}", (needed_until + offset) / kMillisecond,
+                     (ban.until + offset) / kMillisecond, ban.length / kMillisecond, ban.prefix.to_string(),
+                     ports, ban.limit, ban.origin, ban.reason);
+}
+
+std::optional<std::pair<Ban, Nanos>> decode(std::string_view entry, Nanos offset) {
+  constexpr Nanos kLatest = 100 * 365 * kDay / kMillisecond;
+  const auto take_time = [&] {
+    return std::clamp<Nanos>(parse_number<Nanos>(take_until(entry, '\t')).value_or(0), 0, kLatest) *
+           kMillisecond;
+  };
+  const Nanos needed_until = take_time() - offset;
+  Ban ban{.until = take_time() - offset, .length = take_time()};
+  const auto prefix = Prefix::parse(take_until(entry, '\t'));
+  if (!prefix) return std::nullopt;
+  ban.prefix = *prefix;
+  for (std::string_view range : split_any(take_until(entry, '\t'), ",")) {
+    ban.ports.push_back({parse_number<std::uint16_t>(take_until(range, '-')).value_or(0),
+                         parse_number<std::uint16_t>(range).value_or(0)});
+  }
+  for (std::string* text : {&ban.limit, &ban.origin, &ban.reason}) *text = printable(take_until(entry, '\t'));
+  return std::pair(std::move(ban), needed_until);
+}
+
+}  // namespace
+
+BanSharing::BanSharing(EventLoop& loop, RedisClient& redis, Receive receive)
+    : redis_(redis), receive_(std::move(receive)), timer_(loop, [this] { exchange(); }) {
+  timer_.start(0);
+}
+
+void BanSharing::publish(const Ban& ban) {
+  Known& known = known_[ban.prefix];
+  // Every gateway must see a removal, also one that is cut off for a while.
+  known.needed_until = std::max({known.needed_until, ban.until + kSecond, steady_now() + kMinute});
+  known.own = ban;
+  known.in_log = true;
+  if (!std::exchange(known.queued, true)) outbox_.push_back(ban.prefix);
+  if (!calling_ && outbox_.size() == 1) timer_.start(0);
+}
+
+void BanSharing::offer(const Ban& ban) {
+  known_.try_emplace(ban.prefix, Known{.needed_until = ban.until, .own = ban});
+  next_review_ = 0;
+}
+
+void BanSharing::exchange() {
+  const Nanos now = steady_now();
+  timer_.start(kPollPeriod);
+  if (calling_) return;
+  if (!redis_.usable()) {
+    if (outbox_.size() > BanList::kCapacity) {
+      std::erase_if(outbox_, [&](const Prefix& prefix) {
+        return known_.at(prefix).needed_until < now && known_.erase(prefix) > 0;
+      });
+    }
+    return;
+  }
+  const std::string key = redis_.key("@bans:1");
+  RedisCommand arguments{epoch_, std::to_string(cursor_), std::to_string(kPage)};
+  std::vector<Prefix> sent;
+  for (; !outbox_.empty() && sent.size() < kPage; outbox_.pop_front()) {
+    Known& known = known_.at(sent.emplace_back(outbox_.front()));
+    known.queued = false;
+    known.awaited =
+        arguments.emplace_back(encode(*known.own, known.needed_until, redis_.server_time(0, key)));
+  }
+  calling_ = true;
+  redis_.run(kExchange, key, std::move(arguments), [this, sent](const redisReply* reply) {
+    calling_ = false;
+    if (is_array(reply, kHeaderElements)) return take_reply(*reply);
+    for (const Prefix& prefix : sent) {
+      if (!std::exchange(known_.at(prefix).queued, true)) outbox_.push_back(prefix);
+    }
+  });
+}
+
+void BanSharing::take_reply(const redisReply& reply) {
+  if (const std::string_view epoch = text_of(*reply.element[1]); epoch != epoch_) {
+    epoch_ = epoch;
+    next_review_ = 0;
+    for (auto& [prefix, known] : known_) known.in_log = false;
+  }
+  cursor_ = reply.element[2]->integer;
+  const Nanos offset = reply.element[0]->integer * kMicrosecond - steady_now();
+  const auto entries = std::span(reply.element, reply.elements).subspan(kHeaderElements);
+  for (const redisReply* entry : entries) take_entry(text_of(*entry), offset);
+  if (entries.size() < kPage && steady_now() >= next_review_) publish_missing();
+  if (entries.size() == kPage || !outbox_.empty()) timer_.start(0);
+}
+
+void BanSharing::take_entry(std::string_view entry, Nanos offset) {
+  const auto decoded = decode(entry, offset);
+  if (!decoded) return;
+  Known& known = known_[decoded->first.prefix];
+  known.needed_until = std::max(known.needed_until, decoded->second);
+  known.in_log = true;
+  if (entry == known.awaited) {
+    known.awaited.clear();
+  } else if (!known.queued && known.awaited.empty()) {
+    if (known.own && known.own->origin != decoded->first.origin) known.own.reset();
+    if (known.own) known.own = decoded->first;
+    receive_(decoded->first);
+  }
+}
+
+// Only once the log has been read to its end.
+void BanSharing::publish_missing() {
+  const Nanos now = steady_now();
+  next_review_ = now + kReviewPeriod;
+  absl::erase_if(known_,
+                 [&](const auto& entry) { return entry.second.needed_until < now && !entry.second.queued; });
+  for (auto& [prefix, known] : known_) {
+    known.awaited.clear();
+    if (known.own && !known.in_log) publish(*known.own);
+  }
+}
+
+}  // namespace rlbpf
