@@ -1,16 +1,18 @@
-"""The demo of `scripts/run`: two floods on a private network, before and after an apply."""
+"""The demo of `scripts/run`: floods on a private network, before and after an apply, and a ban."""
 
 import os
 import signal
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from textwrap import indent
 from types import FrameType
 
 from lab.daemon import Daemon
 from lab.http_client import HttpClient
-from lab.network import CLIENTS_V4, INTERFACE
+from lab.network import CLIENTS_V4, GATEWAY_V4, INTERFACE
 from lab.packets import UdpSink, duration, send_udp
 from lab.testbed import Testbed
 from lab.udp_sender import Stream
@@ -18,6 +20,7 @@ from lab.udp_sender import Stream
 SECONDS = 1.5
 UDP_PORT = 5353
 POLITE_PER_SECOND = 10
+RECONNECT_SECONDS = 0.02
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -44,12 +47,12 @@ class Scene:
     requests: Bucket
     flooder: str
 
-    def policy(self) -> dict[str, object]:
+    def policy(self, **limit_fields: object) -> dict[str, object]:
         match = {"protocol": "udp", "ports": [UDP_PORT]}
         return {
             "version": 1,
             "packets": [{"name": "udp", "match": match, **self.packets.fields()}],
-            "limits": {"api": self.requests.fields()},
+            "limits": {"api": self.requests.fields() | limit_fields},
             "routes": [{"limits": ["api"]}],
         }
 
@@ -66,6 +69,8 @@ class Row:
 POLITE_CLIENT = CLIENTS_V4[0]
 FIRST = Scene(packets=Bucket(1000, 500), requests=Bucket(100, 50), flooder=CLIENTS_V4[1])
 SECOND = Scene(packets=Bucket(200, 100), requests=Bucket(20, 10), flooder=CLIENTS_V4[2])
+THIRD = Scene(SECOND.packets, SECOND.requests, flooder=CLIENTS_V4[3])
+BAN = {"after": 20, "within": "10s", "for": "10m"}
 
 
 def send_requests(traffic: str, client: HttpClient, limit: Bucket, pause: float) -> Row:
@@ -98,6 +103,39 @@ def play(testbed: Testbed, daemon: Daemon, sink: UdpSink, scene: Scene) -> None:
         print_table([result.result() for result in results])
 
 
+def flood_reconnecting(testbed: Testbed, daemon: Daemon, scene: Scene) -> Row:
+    """An attempt to connect that gets no answer counts as a request."""
+    client = testbed.client(daemon, scene.flooder)
+    sent = passed = 0
+    started = time.monotonic()
+    while (elapsed := time.monotonic() - started) < SECONDS:
+        with testbed.clients.bind(scene.flooder) as connection, suppress(OSError):
+            sent += 1
+            connection.settimeout(RECONNECT_SECONDS)
+            connection.connect((GATEWAY_V4, daemon.ports.http))
+            client.sock = connection
+            passed += client.fetch().status == 200
+        client.close()
+    return Row(
+        "banned flood", sent, passed, scene.requests.allowance(elapsed), "proxy, then kernel"
+    )
+
+
+def play_ban(testbed: Testbed, daemon: Daemon, scene: Scene) -> None:
+    print(
+        f"  {BAN['after']} refusals within {BAN['within']} earn a ban of {BAN['for']}", flush=True
+    )
+    polite = testbed.client(daemon, POLITE_CLIENT)
+    with ThreadPoolExecutor() as pool:
+        pause = 1 / POLITE_PER_SECOND
+        results = [
+            pool.submit(send_requests, "polite client", polite, scene.requests, pause),
+            pool.submit(flood_reconnecting, testbed, daemon, scene),
+        ]
+        print_table([result.result() for result in results])
+    print(indent(f"$ rlbpf ban list\n{daemon.control('ban', 'list').stdout}", "  "))
+
+
 def print_table(rows: list[Row]) -> None:
     print(f"\n  {'traffic':<14}{'sent':>10}{'passed':>9}{'limit':>9}{'refused':>10}  by")
     for row in rows:
@@ -120,6 +158,10 @@ def demonstrate(testbed: Testbed) -> None:
     daemon.apply(SECOND.policy())
     print("Second policy, after `rlbpf policy apply`")
     play(testbed, daemon, sink, SECOND)
+
+    daemon.apply(THIRD.policy(ban=BAN))
+    print("Third policy, with a ban, against an HTTP flood that ignores 429s and reconnects")
+    play_ban(testbed, daemon, THIRD)
 
     daemon.stop()
     daemon.detach()

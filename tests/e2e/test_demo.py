@@ -12,9 +12,13 @@ from pathlib import Path
 import pytest
 
 from lab.cli import REPOSITORY
+from lab.network import CLIENTS_V4
 from lab.waiting import TIMEOUT
 
-ROW = re.compile(r"^  (polite client|packet flood|HTTP flood)((?: +[\d,]+){4})", re.MULTILINE)
+ROW = re.compile(
+    r"^  (polite client|packet flood|HTTP flood|banned flood)((?: +[\d,]+){4})", re.MULTILINE
+)
+BAN = re.compile(r"^  (\d[\d.]+) +\S+ +(\d+) +listening ports", re.MULTILINE)
 
 
 @pytest.fixture
@@ -43,18 +47,23 @@ def assert_nothing_left(folder):
             assert bytes(folder) not in command_line.read_bytes()
 
 
-def test_demo_measures_both_policies(demo, folder):
+def test_demo_measures_every_policy(demo, folder):
     output, _ = demo.communicate(timeout=3 * TIMEOUT)
 
     assert demo.returncode == 0
     rows = ROW.findall(output)
-    assert len(rows) == 6
+    assert len(rows) == 8
     for traffic, counts in rows:
         sent, passed, limit, _ = map(int, counts.replace(",", "").split())
         if traffic == "polite client":
             assert passed == sent > 0
+        elif traffic == "banned flood":
+            assert 0 < passed < limit < sent
         else:
             assert 0.9 * limit <= passed <= 1.02 * limit + 1 < sent
+    ((banned, dropped),) = BAN.findall(output)
+    assert banned == CLIENTS_V4[3]
+    assert int(dropped) > 0
     assert_nothing_left(folder)
 
 
