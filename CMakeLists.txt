@@ -5,6 +5,11 @@ option(RLBPF_TESTS "Configure the tests and benchmarks" OFF)
 option(RLBPF_FUZZ "Link the fuzz targets with libFuzzer" OFF)
 set(RLBPF_SANITIZE "" CACHE STRING "A value for -fsanitize=, such as address,undefined")
 
+# Library headers take most of a file's time, in the compiler and in clang-tidy, so files are read in groups.
+# Names in a folder's unnamed namespaces must therefore differ.
+option(CMAKE_UNITY_BUILD "Compile files in groups" ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 14)
+
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
 endif()

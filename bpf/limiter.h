@@ -6,19 +6,11 @@
 
 #include "ban.h"
 #include "bucket.h"
+#include "count.h"
 
 // Never 0, which marks an unused hand.
 RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
   return packet->control << 2 | packet->is_v6 << 1 | 1;
-}
-
-RLBPF_INLINE void count(const struct packet* packet, __u64 rule, bool within_limit) {
-  struct rlbpf_counters* totals = element(&counters, 0);
-  KEEP_IN_REGISTER(rule);
-  if (!totals || rule >= RLBPF_RULE_COUNT) return;
-  struct rlbpf_tally* tally = within_limit ? &totals->passed[rule] : &totals->refused[rule];
-  tally->packets += packet->count;
-  tally->bytes += packet->bytes;
 }
 
 RLBPF_INLINE bool drop_banned(const struct packet* packet, __u32 counter) {
@@ -33,6 +25,7 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
   if (!packet || !hand) return true;
   const __u64 banned_state = state | HAND_BANNED | (__u32)packet->port << HAND_PORT_SHIFT;
   if (same_flow && hand->state == banned_state) return drop_banned(packet, hand->packets);
+  keep_sampling(state >> 32);
   const __u32 ticks_idle = (state >> 32) - (hand->state >> 32);
   if (!same_flow || (__u32)state != ((__u32)hand->state & ~HAND_REFUSING)) {
     __u64 chosen = choose_rule(packet);

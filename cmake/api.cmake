@@ -1,6 +1,6 @@
 # rlbpf_api: the code generated from include/rlbpf/*.proto.
 set(generated_sources)
-foreach(name control state)
+foreach(name control reports state)
   list(APPEND protos ${PROJECT_SOURCE_DIR}/include/rlbpf/${name}.proto)
   list(APPEND generated_sources ${RLBPF_GENERATED}/rlbpf/${name}.pb.cc)
   list(APPEND generated_headers ${RLBPF_GENERATED}/rlbpf/${name}.pb.h)
@@ -15,5 +15,6 @@ add_custom_command(
   DEPENDS ${protos})
 add_library(rlbpf_api STATIC ${generated_sources})
 target_compile_options(rlbpf_api PRIVATE -O0)
+set_target_properties(rlbpf_api PROPERTIES UNITY_BUILD OFF)
 target_include_directories(rlbpf_api SYSTEM PUBLIC ${RLBPF_GENERATED})
 target_link_libraries(rlbpf_api PUBLIC grpc++_reflection PkgConfig::grpc++ protobuf::libprotobuf)

@@ -18,18 +18,21 @@ rlbpf_library(proxy rlbpf_limiter rlbpf_net PkgConfig::libnghttp2)
 
 rlbpf_library(metrics rlbpf_fleet rlbpf_kernel rlbpf_proxy PkgConfig::prometheus-cpp-core)
 
-rlbpf_library(control rlbpf_api rlbpf_net rlbpf_policy)
+rlbpf_library(control rlbpf_api rlbpf_limiter rlbpf_net)
+
+rlbpf_library(replay rlbpf_control ZLIB::ZLIB)
 
 rlbpf_library(app rlbpf_control rlbpf_metrics)
 rlbpf_embed_text(default.yaml ${PROJECT_SOURCE_DIR}/config/default.yaml)
 
-rlbpf_library(cli rlbpf_app CLI11::CLI11)
+rlbpf_library(cli rlbpf_app rlbpf_replay CLI11::CLI11)
 
 # Nothing here runs per request, and optimising it would double the time of a build.
 foreach(library metrics control app)
   target_compile_options(rlbpf_${library} PRIVATE -O1)
 endforeach()
 set_source_files_properties(cli/command_line.cpp cli/run_options.cpp control/transport.cpp PROPERTIES COMPILE_OPTIONS -O0)
+set_source_files_properties(proxy/http1_parser.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 set_source_files_properties(base/version.cpp PROPERTIES COMPILE_DEFINITIONS RLBPF_VERSION="${PROJECT_VERSION}")
 
 add_executable(rlbpf main.cpp)

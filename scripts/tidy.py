@@ -1,4 +1,4 @@
-"""Runs clang-tidy on the project's sources, or those named, and remembers which were clean.
+"""Runs clang-tidy on the sources, in the build's groups, and remembers which were clean.
 
 A file is checked again only when it, a project header that it includes, its compiler flags, a
 .clang-tidy above it or clang-tidy itself has changed.
@@ -20,7 +20,12 @@ ROOT = Path(__file__).resolve().parents[1]
 BUILD = ROOT / "build"
 CLEAN_RESULTS = BUILD / "cache" / "tidy"
 CLANG_TIDY = "clang-tidy-19"
-OPTIONS = ("--quiet", "--warnings-as-errors=*", "--extra-arg=-Wno-unknown-warning-option")
+OPTIONS = (
+    "--quiet",
+    f"--config-file={ROOT}/.clang-tidy",
+    "--warnings-as-errors=*",
+    "--extra-arg=-Wno-unknown-warning-option",
+)
 PARALLEL_JOBS = 2
 BPF_FLAGS = (
     *("-target", "bpf", "-mcpu=v3", "-O2", "-Iinclude", "-Ibpf"),
@@ -77,7 +82,9 @@ def all_sources() -> dict[Path, Source]:
     for entry in json.loads((BUILD / "compile_commands.json").read_text()):
         folder = Path(entry["directory"])
         file = (folder / entry["file"]).resolve()
-        if file.is_relative_to(ROOT) and not file.is_relative_to(BUILD):
+        if not file.is_relative_to(BUILD) or (
+            file.parent.name == "Unity" and "rlbpf_api" not in str(file)
+        ):
             sources[file] = Source(file, tuple(shlex.split(entry["command"])), folder)
     for top in ("bpf", "tests"):
         for file in (ROOT / top).rglob("*.bpf.c"):
@@ -104,9 +111,10 @@ def is_clean(source: Source) -> bool:
 
 def main(names: list[str]) -> int:
     sources = all_sources()
-    files = [Path(name).resolve() for name in names] or sorted(sources)
-    if unknown := [str(file) for file in files if file not in sources]:
-        sys.exit(f"tidy: not compiled by the build: {', '.join(unknown)}")
+    wanted = {Path(name).resolve() for name in names}
+    files = [file for file in sources if not wanted or wanted & sources[file].project_inputs()]
+    if not files:
+        sys.exit(f"tidy: not compiled by the build: {', '.join(names)}")
 
     CLEAN_RESULTS.mkdir(parents=True, exist_ok=True)
     with ThreadPoolExecutor(PARALLEL_JOBS) as pool:

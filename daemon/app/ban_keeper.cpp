@@ -84,7 +84,9 @@ void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std:
   const Policy& policy = ruleset->policy();
   std::vector<Prefix> never_banned = policy.allow;
   never_banned.insert(never_banned.end(), exempt.begin(), exempt.end());
-  exempt_ = Protection(std::move(never_banned));
+  exempt_ = Protection(never_banned);
+  std::ranges::copy(own_addresses(), std::back_inserter(never_banned));
+  parts_.list.spare(PrefixTable(never_banned));
   limits_.clear();
   banning_.clear();
   for (const Limit& limit : policy.limits) limits_[limit.name] = &limit;

@@ -8,6 +8,7 @@
 #include "app/control_service.hpp"
 #include "app/gateway.hpp"
 #include "app/ports.hpp"
+#include "app/service_manager.hpp"
 #include "base/files.hpp"
 #include "base/version.hpp"
 #include "control/transport.hpp"
@@ -23,6 +24,8 @@ void prepare_process() {
   umask(0077);
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);
+  // A successor that fails leaves no zombie.
+  std::signal(SIGCHLD, SIG_IGN);
   if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
     files.rlim_cur = files.rlim_max;
     setrlimit(RLIMIT_NOFILE, &files);
@@ -61,7 +64,7 @@ class Daemon {
   explicit Daemon(const RunOptions& options) : options_(options) {}
 
   Result<> start() {
-    loop_.on_signals({SIGTERM, SIGINT, SIGHUP}, [this](int signal) { signal == SIGHUP ? reload() : stop(); });
+    loop_.on_signals({SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2}, [this](int signal) { handle(signal); });
     auto heir = options_.takeover ? Heir::claim(handover_socket()) : Heir();
     RLBPF_CHECK(heir);
     RLBPF_CHECK(ControlServer::check_vacant(options_.control_socket));
@@ -95,6 +98,7 @@ class Daemon {
     loop_.every(kSecond, [this] { gateway_->bans->tend(steady_now()); });
     loop_.every(kChorePeriod, [this] { do_chores(); });
     gateway_->serving = true;
+    notify_service_manager(fmt::format("MAINPID={}\nREADY=1", getpid()));
     heir->announce_serving();
     log::info("rlbpf {} is running; its control socket is {}", version(), options_.control_socket);
     return {};
@@ -108,6 +112,16 @@ class Daemon {
 
  private:
   std::string handover_socket() const { return options_.control_socket + ".takeover"; }
+
+  void handle(int signal) {
+    if (signal == SIGTERM || signal == SIGINT) return stop();
+    if (signal != SIGUSR2 && gateway_->services.access_log) gateway_->services.access_log->reopen();
+    if (signal == SIGHUP) reload();
+    if (const auto started =
+            signal == SIGUSR2 && gateway_->serving ? invocation_.start_successor() : Result<>();
+        !started)
+      log::error("{}", started.error());
+  }
 
   Result<> take_control() {
     auto control = ControlServer::start(options_.control_socket, *service_);
@@ -157,6 +171,7 @@ class Daemon {
   void stop() {
     if (drain_end_) return loop_.stop();
     log::info("stopping");
+    if (!gateway_->handing_over) notify_service_manager("STOPPING=1");
     gateway_->serving = false;
     drain_end_ = steady_now() + options_.bounds.drain_time;
     testator_.reset();
@@ -175,6 +190,7 @@ class Daemon {
   }
 
   const RunOptions& options_;
+  const Invocation invocation_;
   EventLoop loop_;
   Estate estate_;
   std::unique_ptr<Gateway> gateway_;

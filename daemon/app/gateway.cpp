@@ -41,6 +41,11 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
   auto upstream_tls = TlsClient::create(options.upstream_ca);
   RLBPF_CHECK(upstream_tls);
   gateway->services.upstream_tls = std::move(*upstream_tls);
+  if (!options.access_log.empty()) {
+    auto access_log = AccessLog::open(options.access_log);
+    RLBPF_CHECK(access_log);
+    gateway->services.access_log = std::move(*access_log);
+  }
   if (!options.tls_listen.empty()) {
     auto tls = TlsServer::create(options.tls_certificates, options.tls_keys);
     RLBPF_CHECK(tls);
@@ -113,6 +118,7 @@ Readings Gateway::readings() const {
     readings.interfaces = kernel->status();
     readings.packets = kernel->totals();
   }
+  if (services.access_log) readings.access_lines_lost = services.access_log->lines_lost();
   readings.bans = bans->totals();
   if (fleet) readings.fleet = fleet->status();
   return readings;

@@ -42,6 +42,7 @@ struct RunOptions {
   std::string control_socket;
   std::string state_folder;
   bool takeover = false;
+  std::string access_log;
   log::Level log_level = log::Level::info;
   log::Format log_format = log::Format::text;
 

@@ -36,12 +36,11 @@ class CommandLine {
     add_ban_commands();
     add_daemon_command(app_, "status", show_status, "Attachments, policy revision, Redis state and totals",
                        "status --json");
-    add_command(app_, "detach", detach_programs,
-                "Remove the kernel programs and their state; needs no daemon", "detach")
-        .add_option("--pin-dir", arguments_.pin_folder, "The daemon's --pin-dir")
-        ->type_name("DIR")
-        ->envname("RLBPF_PIN_DIR")
-        ->capture_default_str();
+    add_watch_commands();
+    add_pin_folder(
+        add_daemon_command(app_, "doctor", run_doctor, "What this host supports, and what to fix", "doctor"));
+    add_pin_folder(add_command(app_, "detach", detach_programs,
+                               "Remove the kernel programs and their state; needs no daemon", "detach"));
   }
 
   int run(int argc, const char* const* argv) {
@@ -137,6 +136,13 @@ class CommandLine {
     return *command.add_option_function<std::string>(name, set, help)->type_name("D");
   }
 
+  void add_pin_folder(CLI::App& command) {
+    command.add_option("--pin-dir", arguments_.pin_folder, "The daemon's --pin-dir")
+        ->type_name("DIR")
+        ->envname("RLBPF_PIN_DIR")
+        ->capture_default_str();
+  }
+
   void add_policy_path(CLI::App& command) {
     command.add_option("-f,--file,PATH", arguments_.policy_path, "A file, a folder, or - for standard input")
         ->type_name("")
@@ -165,6 +171,40 @@ class CommandLine {
         ->type_name("");
     add_daemon_command(policy, "confirm", confirm_policy, "Keep a policy that was applied with --try",
                        "policy confirm");
+
+    CLI::App& explain = add_daemon_command(
+        policy, "explain", explain_request, "Which route, limits and keys a request would get",
+        "policy explain POST https://example.com/login --from 203.0.113.7");
+    add_operand(explain, "METHOD", arguments_.method, "Such as GET");
+    add_operand(explain, "URL", arguments_.url, "Or a path alone");
+    explain.add_option("-f,--file", arguments_.policy_path, "This policy, and not the daemon's")
+        ->type_name("PATH");
+    explain.add_option("-H,--header", arguments_.headers, "'Name: value'; repeats")->allow_extra_args(false);
+    explain.add_option("--from", arguments_.address, "The TCP peer [192.0.2.1]")->type_name("IP");
+
+    CLI::App& simulate = add_command(policy, "simulate", simulate_policy, "Replay access logs offline",
+                                     "policy simulate -f policy.yaml /var/log/nginx/access.log*");
+    simulate.add_option("-f,--file", arguments_.policy_path, "The policy")->type_name("PATH")->required();
+    simulate
+        .add_option("LOG", arguments_.logs, "Common, combined or JSON lines, plain or gzip [standard input]")
+        ->type_name("");
+    simulate.add_option("--host", arguments_.host, "For the lines that name none")->type_name("NAME");
+  }
+
+  void add_watch_commands() {
+    CLI::App& top = add_daemon_command(
+        app_, "top", show_top, "Rates and the heaviest clients; live on a terminal", "top --interval 2s");
+    add_duration(top, "--interval", arguments_.duration, "Of each view, up to 10s [1s]");
+    top.add_flag("--once", arguments_.once, "One view, also on a terminal");
+    CLI::App& key = add_group(app_, "key", "One key's budget", "key show api 203.0.113.7");
+    for (CLI::App* command :
+         {&add_daemon_command(key, "show", show_key, "What remains of it", "key show api 203.0.113.7"),
+          &add_daemon_command(key, "reset", reset_key, "Restore it, on every gateway that shares it",
+                              "key reset login 203.0.113.7")}) {
+      add_operand(*command, "LIMIT", arguments_.limit, "Its name in the policy");
+      add_operand(*command, "KEY", arguments_.key,
+                  "An address, a host, a value or an id; parts are joined by commas");
+    }
   }
 
   static void add_operand(CLI::App& command, const std::string& name, std::string& field,

@@ -23,6 +23,14 @@ struct Arguments {
   std::string address;
   std::string reason;
   bool force = false;
+  bool once = false;
+  std::string limit;
+  std::string key;
+  std::string method;
+  std::string url;
+  std::vector<std::string> headers;
+  std::string host;
+  std::vector<std::string> logs;
 };
 
 // An empty error means that the command has said what is wrong.
@@ -39,5 +47,11 @@ Command detach_programs;
 Command add_ban;
 Command remove_ban;
 Command list_bans;
+Command explain_request;
+Command simulate_policy;
+Command show_top;
+Command show_key;
+Command reset_key;
+Command run_doctor;
 
 }  // namespace rlbpf

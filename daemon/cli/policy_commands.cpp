@@ -1,5 +1,6 @@
 #include "base/text.hpp"
 #include "cli/report.hpp"
+#include "control/explain.hpp"
 #include "limiter/lint.hpp"
 #include "policy/parse.hpp"
 
@@ -38,7 +39,39 @@ void print_change(const v1::PolicyChange& change) {
     fmt::print("it reverts at {} unless you run 'rlbpf policy confirm'\n", change.reverts_at());
 }
 
+void print_explanation(const v1::Explanation& explanation) {
+  std::vector<Row> rows{
+      {"Client", fmt::format("{} ({})", explanation.client(), explanation.client_source())},
+      {"Matched as", explanation.host() + explanation.path()},
+      {"Route", explanation.route().empty() ? "none, so it is not limited" : explanation.route()}};
+  for (const std::string& url : explanation.upstream()) rows.push_back({"Upstream", url});
+  for (const v1::Explanation::Limit& limit : explanation.limits()) {
+    const std::string counted = fmt::format("{} {} for {} {}, mode {}", limit.algorithm(),
+                                            join({limit.windows().begin(), limit.windows().end()}, " and "),
+                                            limit.key_kind(), limit.key(), limit.mode());
+    rows.push_back({"Limit", limit.name() + ": " + (limit.note().empty() ? counted : limit.note())});
+  }
+  rows.push_back(
+      {"Verdict", explanation.verdict() == "pass" ? "pass, while its budgets last" : explanation.verdict()});
+  fmt::print("{}", format_table(rows));
+}
+
 }  // namespace
+
+Result<> explain_request(const Arguments& arguments) {
+  v1::ExplainRequest request;
+  request.set_method(as_utf8(arguments.method));
+  request.set_url(arguments.url);
+  request.set_from(as_utf8(arguments.address));
+  for (const std::string& header : arguments.headers) request.add_headers(header);
+  if (arguments.policy_path.empty())
+    return report(arguments, ask_daemon(arguments, request), print_explanation);
+  Diagnostics diagnostics;
+  const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
+  if (!loaded.policy) return report_check(arguments, loaded, diagnostics);
+  return report(arguments, explain(Ruleset(loaded.policy, KeyTable(1), 0), nullptr, request),
+                print_explanation);
+}
 
 Result<> check_policy(const Arguments& arguments) {
   Diagnostics diagnostics;

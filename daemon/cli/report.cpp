@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "base/text.hpp"
+
 namespace rlbpf {
 
 std::string format_table(const std::vector<Row>& rows) {
@@ -12,8 +14,7 @@ std::string format_table(const std::vector<Row>& rows) {
     numeric.resize(widths.size(), rows.size() > 1);
     for (std::size_t i = 0; i < row.size(); ++i) {
       widths[i] = std::max(widths[i], row[i].size());
-      if (&row != rows.data() && row[i].find_first_not_of("0123456789.%-") != std::string::npos)
-        numeric[i] = false;
+      if (&row != rows.data() && !parse_number<double>(row[i])) numeric[i] = false;
     }
   }
   std::string text;

@@ -6,6 +6,7 @@
 #include "cli/commands.hpp"
 #include "control/messages.hpp"
 #include "control/transport.hpp"
+#include "rlbpf/reports.pb.h"
 
 // What the commands that report have in common.
 namespace rlbpf {

@@ -143,6 +143,8 @@ std::vector<RunOption> make_table() {
        SETS(log_level, one_of<log::Level>({"debug", "info", "warning", "error"}))},
       {"log-format", "FORMAT", "text", "text or json",
        SETS(log_format, one_of<log::Format>({"text", "json"}))},
+      {"access-log", "FILE", "", "A line of JSON for each request; opened anew on SIGUSR1",
+       SETS(access_log, any_text)},
       {"max-header-size", "SIZE", fmt::format("{}KiB", bounds.header_bytes >> 10),
        "Of a request's line and headers", SETS(bounds.header_bytes, header_size)},
       {"max-connections", "N", std::to_string(bounds.connections), "Of all clients",

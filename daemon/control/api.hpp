@@ -13,7 +13,11 @@
   CALL(GetStatus, Status)            \
   CALL(AddBan, Ban)                  \
   CALL(RemoveBan, Ban)               \
-  CALL(ListBans, Bans)
+  CALL(ListBans, Bans)               \
+  CALL(Explain, Explanation)         \
+  CALL(GetKey, KeyBudget)            \
+  CALL(ResetKey, KeyBudget)          \
+  CALL(GetTop, Top)
 
 namespace rlbpf {
 

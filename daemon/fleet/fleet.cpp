@@ -1,5 +1,7 @@
 #include "fleet/fleet.hpp"
 
+#include <future>
+
 #include <pthread.h>
 
 #include "fleet/borrow_call.hpp"
@@ -53,6 +55,19 @@ void Fleet::share_bans(BanSharing::Receive receive, std::vector<Ban> from_before
 
 void Fleet::publish(const Ban& ban) {
   loop_.post([this, ban] { bans_->publish(ban); });
+}
+
+bool Fleet::erase(const SharedQuestion& counter) {
+  static const RedisScript kErase(std::string(kRedisClock) + "return {now, redis.call('DEL', KEYS[1])}");
+  const auto erased = std::make_shared<std::promise<bool>>();
+  loop_.post([&, erased] {
+    const std::string key =
+        redis_.key(counter_key(counter.key.meter, counter.name, redis_.server_time(steady_now())));
+    redis_.run(kErase, key, {}, [erased](const redisReply* reply) { erased->set_value(reply != nullptr); });
+  });
+  const bool done = erased->get_future().get();
+  forget_refusal(counter.key.fingerprint);
+  return done;
 }
 
 FleetStatus Fleet::status() const {

@@ -25,6 +25,8 @@ class Fleet final : public LoanBook {
 
   bool available() const override { return redis_.usable(); }
   FleetStatus status() const;
+  // Deletes a counter in Redis, and waits for that. False on failure.
+  bool erase(const SharedQuestion& counter);
   // No callback follows.
   void stop();
 

@@ -173,6 +173,12 @@ Result<Attachment> PacketLimiter::attach(const Interface& interface, const Progr
   return attachment;
 }
 
+void PacketLimiter::read_samples(SampleCursor& cursor,
+                                 const std::function<void(const PacketSample&)>& take) const {
+  const std::lock_guard lock(mutex_);
+  if (program_) program_->read_samples(cursor, take);
+}
+
 void PacketLimiter::take_usage(const std::function<void(const BucketUsage&)>& take) const {
   const std::unique_lock lock(mutex_, std::try_to_lock);
   if (lock && program_) program_->take_usage(take);

@@ -49,6 +49,7 @@ class PacketLimiter {
 
   std::vector<InterfaceStatus> status() const;
   PacketTotals totals() const;
+  void read_samples(SampleCursor& cursor, const std::function<void(const PacketSample&)>& take) const;
   // For one user.
   BanTable& bans() { return ledger_.bans(); }
 

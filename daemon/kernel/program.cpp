@@ -161,13 +161,33 @@ void Program::take_usage(const std::function<void(const BucketUsage&)>& take) co
   ring_buffer__consume(usage_->buffer.get());
 }
 
-void Program::add_counts_to(PacketTotals& totals) const {
+std::vector<rlbpf_counters> Program::read_counters() const {
   std::vector<rlbpf_counters> per_cpu(libbpf_num_possible_cpus());
   const std::uint32_t key = 0;
-  if (bpf_map_lookup_elem(map_fd("counters"), &key, per_cpu.data()) != 0) {
-    log::warning("cannot read the kernel's counters: {}", describe_errno());
-    return;
+  if (bpf_map_lookup_elem(map_fd("counters"), &key, per_cpu.data()) == 0) return per_cpu;
+  log::warning("cannot read the kernel's counters: {}", describe_errno());
+  return {};
+}
+
+void Program::read_samples(SampleCursor& cursor, const std::function<void(const PacketSample&)>& take) const {
+  const std::vector<rlbpf_counters> per_cpu = read_counters();
+  const bool is_first = cursor.empty();
+  cursor.resize(per_cpu.size());
+  for (std::size_t cpu = 0; cpu < per_cpu.size(); ++cpu) {
+    const std::uint64_t taken = per_cpu[cpu].samples_taken;
+    // A count that fell is that of a program applied since.
+    const std::uint64_t fresh = is_first ? 0 : taken - (cursor[cpu] <= taken ? cursor[cpu] : 0);
+    for (std::uint64_t i = taken - std::min<std::uint64_t>(fresh, RLBPF_SAMPLES); i < taken; ++i) {
+      const rlbpf_sample& sample = per_cpu[cpu].samples[i % RLBPF_SAMPLES];
+      take({Address::from_bytes(&sample.source, sizeof sample.source), labels_.at(sample.rule).name,
+            sample.packets, sample.refused != 0});
+    }
+    cursor[cpu] = taken;
   }
+}
+
+void Program::add_counts_to(PacketTotals& totals) const {
+  const std::vector<rlbpf_counters> per_cpu = read_counters();
   for (std::size_t index = 0; index < labels_.size(); ++index) {
     const RuleLabel& label = labels_[index];
     if (label.name.empty()) continue;

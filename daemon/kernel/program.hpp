@@ -45,6 +45,7 @@ class Program {
   int map_fd(const char* name) const;
   // Adds what the programs have counted since they were loaded.
   void add_counts_to(PacketTotals& totals) const;
+  void read_samples(SampleCursor& cursor, const std::function<void(const PacketSample&)>& take) const;
   // Not safe from several threads.
   void take_usage(const std::function<void(const BucketUsage&)>& take) const;
 
@@ -59,6 +60,9 @@ class Program {
   Result<Object> open(std::string_view name) const;
 
   struct UsageRing;
+
+  // For each CPU; none on failure.
+  std::vector<rlbpf_counters> read_counters() const;
 
   std::span<const char> bytes_;
   std::shared_ptr<UsageRing> usage_;  // null if no rule is shared

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include "base/address.hpp"
 #include "base/clock.hpp"
@@ -16,5 +17,16 @@ struct BucketUsage {
   Nanos used = 0;
   Nanos depth = 0;
 };
+
+// One packet that stands for several.
+struct PacketSample {
+  Address source;
+  std::string_view rule;
+  std::uint32_t packets = 0;
+  bool refused = false;
+};
+
+// How many samples each CPU had taken at the last reading. Empty before the first.
+using SampleCursor = std::vector<std::uint64_t>;
 
 }  // namespace rlbpf

@@ -14,7 +14,12 @@ Nanos BanList::time_left(Address address, Nanos now) const {
     if (const auto ban = bans_.find(Prefix::of(address, kind.second)); ban != bans_.end())
       left = std::max(left, ban->second.until - now);
   }
-  return left;
+  return left > 0 && spared_.contains(address) ? 0 : left;
+}
+
+void BanList::spare(PrefixTable addresses) {
+  const std::lock_guard lock(mutex_);
+  spared_ = std::move(addresses);
 }
 
 std::optional<Nanos> BanList::sentence(const Prefix& client, const BanRule& rule, Nanos now, bool pretend) {

@@ -32,6 +32,9 @@ class BanList {
   // Of the longest ban that covers `address`, or 0.
   Nanos time_left(Address address, Nanos now) const;
 
+  // No ban covers these, though they may lie within one.
+  void spare(PrefixTable addresses);
+
   // How long a ban of `client` would be: double its last, unless it has kept quiet for the rule's longest.
   // Nothing if its last is still running. With `pretend` the ban is only remembered, apart from real ones.
   std::optional<Nanos> sentence(const Prefix& client, const BanRule& rule, Nanos now, bool pretend);
@@ -58,6 +61,7 @@ class BanList {
   absl::flat_hash_map<Prefix, Ban> bans_;
   std::map<std::pair<bool, int>, std::size_t> lengths_;  // how many bans there are, by is_v4 and length
   absl::flat_hash_map<std::pair<Prefix, bool>, Record> records_;
+  PrefixTable spared_;
   std::atomic<std::size_t> size_{0};
 };
 

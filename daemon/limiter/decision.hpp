@@ -22,6 +22,9 @@ enum class Verdict {
   unavailable,  // fail_close, with the shared store down
 };
 
+constexpr std::array<std::string_view, 8> kVerdictNames{"pass",    "limited",   "denied",    "banned",
+                                                        "bad_key", "bad_token", "ambiguous", "unavailable"};
+
 // One window of one limit for one key, or a limit that rejects the request without counting it.
 struct Step {
   enum class State { pending, peeked, charged, skipped };

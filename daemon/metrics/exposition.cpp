@@ -167,6 +167,8 @@ std::string render_metrics(const Readings& readings) {
   add_packets(page, readings);
   add_decisions(page, readings);
   add_bans(page, readings.bans);
+  page.counter("rlbpf_access_log_lost_total", "Lines that the disk did not take in time.")
+      .add({}, readings.access_lines_lost);
   if (readings.proxy != nullptr) add_proxy(page, *readings.proxy);
   if (readings.fleet) add_fleet(page, *readings.fleet);
   add_process(page);

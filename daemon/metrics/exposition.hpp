@@ -31,6 +31,7 @@ struct Readings {
   std::uint64_t key_evictions = 0;
   std::optional<FleetStatus> fleet;
   BanTotals bans;
+  std::uint64_t access_lines_lost = 0;
 };
 
 // In Prometheus's text format.

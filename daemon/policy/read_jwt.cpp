@@ -15,7 +15,7 @@ std::vector<std::string> read_texts(const Value& list) {
   return texts;
 }
 
-std::optional<VerificationKey> read_key(const Value& jwt, Inputs& inputs) {
+std::optional<VerificationKey> read_verification_key(const Value& jwt, Inputs& inputs) {
   const std::string secret = jwt["hmac_secret"].text().value_or("");
   const std::string path = jwt["public_key_file"].text().value_or("");
   if (secret.empty() == path.empty()) {
@@ -36,7 +36,7 @@ std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs) {
   jwt.allow_fields({"algorithms", "hmac_secret", "public_key_file", "issuer", "audience", "required_claims",
                     "header_name", "leeway"});
   auto verifier = std::make_shared<JwtVerifier>();
-  const std::optional<VerificationKey> key = read_key(jwt, inputs);
+  const std::optional<VerificationKey> key = read_verification_key(jwt, inputs);
   if (key) verifier->key = *key;
   if (jwt["algorithms"].items().empty()) jwt["algorithms"].error("is required, such as [RS256]");
   for (const Value& item : jwt["algorithms"].items()) {

@@ -34,7 +34,7 @@ bool has_ports(std::uint8_t protocol) {
   return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }
 
-void read_match(const Value& match, PacketRule& rule) {
+void read_packet_match(const Value& match, PacketRule& rule) {
   match.allow_fields({"protocol", "ports", "syn", "sources"});
   bool any = false;
   for (const Value& item : match["protocol"].some_items()) {
@@ -92,7 +92,7 @@ PacketRule read_rule(const Value& item, const Policy& policy) {
   PacketRule rule{.origin = item.origin(),
                   .name = read_name(item["name"].required()),
                   .mode = item["mode"].choice<Mode>(kModeNames).value_or(policy.mode)};
-  read_match(item["match"], rule);
+  read_packet_match(item["match"], rule);
   if (const auto rate = read_packet_rate(item["rate"])) rule.packets = read_bucket(*rate, item["burst"]);
   if (item["burst"] && !item["rate"])
     item["burst"].error("counts packets and needs rate; bandwidth has bandwidth_burst");

@@ -40,7 +40,7 @@ std::pair<int, std::ptrdiff_t> rank_of(const Route& route) {
   }
 }
 
-RouteMatch read_match(const Value& match) {
+RouteMatch read_shield_match(const Value& match) {
   match.allow_fields({"path_exact", "path_prefix", "path_regex", "methods", "content_type", "headers"});
   RouteMatch out;
   read_request_filters(match, out);
@@ -117,7 +117,7 @@ class Translator {
     const auto routes = std::make_shared<std::vector<Route>>();
     for (const Value& item : domain["routes"].items()) {
       item.allow_fields({"match", "policy"});
-      RouteMatch match = read_match(item["match"]);
+      RouteMatch match = read_shield_match(item["match"]);
       Route& route = routes->emplace_back(
           inherit(fallback, item["policy"], hosts.front() + " " + describe(item["match"], match)));
       route.origin = item.origin();

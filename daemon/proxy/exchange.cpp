@@ -50,6 +50,8 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
   routing_ = worker_.routing();
   const Ruleset& ruleset = routing_->ruleset();
   decision_.plan(ruleset, request, loop().now());
+  if (worker_.services().access_log)
+    begin_access_line(access_line_, head, host_, decision_.client().address, loop().now().wall);
   decide();
   if (!is_check_ && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass)) {
     BackendGroup& backends = routing_->backends_of(decision_.route());
@@ -112,10 +114,11 @@ void Exchange::decide() {
 void Exchange::act() {
   log_decision(decision_, loop().now().steady);
   decision_.count_strikes(loop().now(), worker_.services().convict);
+  worker_.show_watchers(decision_);
   WorkerStats& stats = worker_.stats();
   (decision_.verdict() == Verdict::pass ? stats.allowed : stats.limited).add();
   if (const auto mode = decision_.fallback()) stats.fallbacks.at(std::to_underlying(*mode)).add();
-  if (client_ == nullptr) return end(kClientLeft);
+  if (client_ == nullptr) return end(kClientLeft, 0);
   answer_.write(decision_, loop().now());
   if (answer_.status != 0 || is_check_) return respond();
   phase_ = Phase::relaying;
@@ -126,7 +129,7 @@ void Exchange::run() {
   if (phase_ != Phase::relaying) return;
   const std::optional<Relay::End> ended = relay_.advance(*client_, answer_.headers);
   if (!ended) return;
-  if (ended->error.empty()) return end(ended->status);
+  if (ended->error.empty()) return end(ended->status, ended->body_bytes);
   answer_.set_error(ended->status, ended->error);
   respond();
 }
@@ -144,16 +147,22 @@ void Exchange::respond() {
                       .length = answer_.body.size()});
   if (!is_head_) client_->send_body(answer_.body);
   client_->finish({});
-  end(answer_.status);
+  end(answer_.status, is_head_ ? 0 : answer_.body.size());
 }
 
 void Exchange::cancel() {
   client_ = nullptr;
   // The store's answer is still on its way to an exchange that is deciding.
-  if (phase_ == Phase::relaying) end(relay_.sent().status != 0 ? relay_.sent().status : kClientLeft);
+  if (phase_ == Phase::relaying)
+    end(relay_.sent().status != 0 ? relay_.sent().status : kClientLeft, relay_.sent().body_bytes);
 }
 
-void Exchange::end(int status) {
+void Exchange::end(int status, std::uint64_t body_bytes) {
+  if (!access_line_.empty()) {
+    end_access_line(access_line_, decision_, status, body_bytes, loop().now().steady - started_);
+    worker_.log_access(access_line_);
+    access_line_.clear();
+  }
   worker_.stats().count_response(status, loop().now().steady - started_);
   decision_.release();
   relay_.reset();

@@ -34,7 +34,7 @@ class Exchange final : public Task {
   void decide();
   void act();
   void respond();
-  void end(int status);
+  void end(int status, std::uint64_t body_bytes);
 
   Worker& worker_;
   Downstream* client_ = nullptr;
@@ -45,6 +45,7 @@ class Exchange final : public Task {
   CheckQuestion check_;
   std::string host_;
   std::string path_;
+  std::string access_line_;
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;
   bool is_head_ = false;

@@ -27,6 +27,20 @@ void Server::disconnect(const Prefix& clients) {
   for (const auto& worker : workers_) worker->disconnect(clients);
 }
 
+Server::Watch Server::watch_keys() {
+  Watch watch;
+  for (const auto& worker : workers_)
+    worker->watch_keys(*watch.emplace_back(std::make_unique<HeavyHitters>(4096, &HeavyHitters::Item::total)));
+  return watch;
+}
+
+HeavyHitters Server::end_watch(const Watch& watch) {
+  for (std::size_t i = 0; i < size(); ++i) workers_[i]->end_watch(*watch[i]);
+  HeavyHitters all = *watch.front();
+  for (std::size_t i = 1; i < size(); ++i) all.merge(*watch[i]);
+  return all;
+}
+
 void Server::drain() {
   for (const auto& worker : workers_) worker->drain().wait();
 }

@@ -3,6 +3,7 @@
 #include <memory>
 #include <vector>
 
+#include "base/heavy_hitters.hpp"
 #include "proxy/deployment.hpp"
 #include "proxy/listener.hpp"
 #include "proxy/services.hpp"
@@ -22,6 +23,10 @@ class Server {
   // Returns once every worker serves new requests by it.
   void deploy(Deployment deployment);
   void disconnect(const Prefix& clients);
+  // Finds the heaviest keys between these two calls.
+  using Watch = std::vector<std::unique_ptr<HeavyHitters>>;
+  Watch watch_keys();
+  HeavyHitters end_watch(const Watch& watch);
   void drain();
   void stop();
 

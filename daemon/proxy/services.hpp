@@ -8,6 +8,7 @@
 #include "limiter/shared_store.hpp"
 #include "net/tls_client.hpp"
 #include "net/tls_server.hpp"
+#include "proxy/access_log.hpp"
 #include "proxy/census.hpp"
 #include "proxy/options.hpp"
 
@@ -23,6 +24,7 @@ struct ProxyServices {
   TlsClient upstream_tls;
   std::unique_ptr<TlsServer> tls;
   ConnectionCensus census;
+  std::unique_ptr<AccessLog> access_log;
   std::function<void(const Request&, Answer&)> answer_admin;
 };
 

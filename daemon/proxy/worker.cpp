@@ -16,6 +16,7 @@ Worker::Worker(ProxyServices& services) : services_(services), deadlines_(servic
     while (!connections_.empty()) delete &connections_.front();
     for (const auto& exchange : exchanges_) exchange->cancel();
     routing_.reset();
+    flush_access_log();
   });
 }
 
@@ -66,14 +67,51 @@ void Worker::expel_banned() {
   const PrefixTable banned(std::exchange(to_expel_, {}));
   for (ClientConnection& connection : connections_) {
     if (connection.role() != Role::proxy || !banned.contains(connection.peer())) continue;
-    const Ruleset& ruleset = routing_->ruleset();
-    if (ruleset.policy().enabled && ruleset.access(connection.peer()) != Access::allow &&
-        !ruleset.clients().is_listed(connection.peer()))
+    if (routing_->ruleset().policy().enabled &&
+        services_.bans.time_left(connection.peer(), loop_.now().steady) > 0)
       connection.expel();
   }
 }
 
+void Worker::watch_keys(HeavyHitters& keys) {
+  call([&] { watchers_.push_back(&keys); }).wait();
+}
+
+void Worker::end_watch(HeavyHitters& keys) {
+  call([&] { std::erase(watchers_, &keys); }).wait();
+}
+
+void Worker::show_watchers(const Decision& decision) {
+  const std::span<const Step> steps = decision.steps();
+  for (HeavyHitters* watcher : watchers_) {
+    for (auto step = steps.begin(); step != steps.end();) {
+      // A key's windows adjoin. A step that rejects the request has no counter.
+      const auto next = std::find_if(step, steps.end(), [&](const Step& other) {
+        return other.limit != step->limit || other.key != step->key;
+      });
+      const bool refused =
+          std::any_of(step, next, [](const Step& each) { return each.objection != Verdict::pass; });
+      if (step->counter.fingerprint != 0 && (refused || decision.refusal() == nullptr)) {
+        watcher->add(step->counter.fingerprint, 1, refused ? 1 : 0,
+                     [&] { return step->limit->limit->name + " " + decision.keys()[step->key].label(); });
+      }
+      step = next;
+    }
+  }
+}
+
+void Worker::log_access(std::string_view line) {
+  access_lines_ += line;
+  if (access_lines_.size() >= Buffer::kBlockSize) flush_access_log();
+}
+
+void Worker::flush_access_log() {
+  if (!access_lines_.empty()) services_.access_log->append(access_lines_);
+  access_lines_.clear();
+}
+
 void Worker::tick() {
+  flush_access_log();
   deadlines_.expire(loop_.now().steady);
   for (Listener& listener : listeners_) listener.wake();
 }

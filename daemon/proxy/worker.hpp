@@ -4,6 +4,7 @@
 #include <list>
 #include <thread>
 
+#include "base/heavy_hitters.hpp"
 #include "proxy/client_connection.hpp"
 #include "proxy/deadlines.hpp"
 #include "proxy/deployment.hpp"
@@ -28,6 +29,9 @@ class Worker {
   std::future<void> drain();
   // Resets the connections of these clients, without waiting.
   void disconnect(const Prefix& clients);
+  // Between these two calls, the keys of requests are added to `keys`.
+  void watch_keys(HeavyHitters& keys);
+  void end_watch(HeavyHitters& keys);
   // Returns once the thread has ended.
   void stop();
   std::size_t open_connections() const { return open_connections_.load(std::memory_order_relaxed); }
@@ -39,6 +43,9 @@ class Worker {
   Deadlines& deadlines() { return deadlines_; }
   const std::shared_ptr<const Routing>& routing() const { return routing_; }
   bool draining() const { return draining_; }
+
+  void show_watchers(const Decision& decision);
+  void log_access(std::string_view line);
 
   Exchange& take_exchange();
   void recycle(Exchange& exchange) { unused_.push_back(&exchange); }
@@ -54,6 +61,7 @@ class Worker {
  private:
   void tick();
   void expel_banned();
+  void flush_access_log();
   std::future<void> call(std::move_only_function<void()> work);
 
   ProxyServices& services_;
@@ -70,6 +78,8 @@ class Worker {
   std::vector<Header> scratch_headers_;
   std::vector<Prefix> to_expel_;
   Timer expulsion_{loop_, [this] { expel_banned(); }};
+  std::vector<HeavyHitters*> watchers_;
+  std::string access_lines_;
   std::string date_;
   std::time_t date_second_ = 0;
   bool draining_ = false;

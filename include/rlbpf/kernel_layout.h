@@ -22,6 +22,7 @@ enum {
   RLBPF_RESERVED_SETS = 1024,
   RLBPF_HAND_BITS = 11,
   RLBPF_FRAGMENT_BITS = 12,
+  RLBPF_SAMPLES = 512,
   RLBPF_MOST_USER_RULES = 64,
   RLBPF_MOST_BANS = 1 << 17,
   RLBPF_MOST_BAN_PORTS = 16,
@@ -147,16 +148,29 @@ struct rlbpf_tally {
   __u64 bytes;
 };
 
-struct rlbpf_counters {
-  struct rlbpf_tally passed[RLBPF_RULE_COUNT];
-  struct rlbpf_tally refused[RLBPF_RULE_COUNT];  // dropped, or only detected
-  __u64 evictions;
-};
-
 // In network order. IPv4 is in its IPv4-mapped form.
 struct rlbpf_address {
   __u64 high;
   __u64 low;
+};
+
+struct rlbpf_sample {
+  struct rlbpf_address source;
+  __u32 packets;
+  __u16 rule;
+  __u16 refused;
+};
+
+struct rlbpf_counters {
+  __u32 unsampled;
+  __u32 stride;
+  __u32 mean_stride;
+  __u32 sampled_tick;
+  __u64 samples_taken;
+  __u64 evictions;
+  struct rlbpf_tally passed[RLBPF_RULE_COUNT];
+  struct rlbpf_tally refused[RLBPF_RULE_COUNT];  // dropped, or only detected
+  struct rlbpf_sample samples[RLBPF_SAMPLES];
 };
 
 // Both are pinned. The names of their pins carry their version.

@@ -15,7 +15,7 @@
 namespace rlbpf::bench {
 namespace {
 
-constexpr int kRounds = 101;
+constexpr int kVethRounds = 101;
 constexpr int kBatch = 512;
 constexpr int kBatches = 16;
 
@@ -139,7 +139,7 @@ void compare_over_veth() {
     std::vector<Contender> added;
     for (std::size_t i = 0; i < wires.size(); i += 2)
       added.emplace_back([&, i] { return wires[i + 1].time(new_sources) - wires[i].time(new_sources); });
-    const std::vector<double> ns = medians_of_rounds(kRounds, added);
+    const std::vector<double> ns = medians_of_rounds(kVethRounds, added);
     fmt::print("{:<22}{:>10.0f}{:>10.0f}{:>11.0f}  {}\n",
                new_sources ? "Every source new" : "One flooding source", ns[0], ns[1], ns[2],
                against(ns[0] / std::min(ns[1], ns[2]), 1));

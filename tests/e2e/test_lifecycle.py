@@ -70,7 +70,7 @@ def test_port_in_use_is_named(testbed):
     assert address in result.stderr
 
 
-def test_flag_that_does_not_work_is_refused_by_name(testbed):
+def test_tls_without_a_certificate_is_refused(testbed):
     result = run_to_failure(testbed, "--listen", f"{LOOPBACK}:0", "--tls-listen", f"{LOOPBACK}:0")
 
     assert result.returncode != 0

@@ -75,21 +75,6 @@ def test_bad_value_gets_its_place(check, text, line, words):
     assert [word for word in words if word not in result.stderr] == []
 
 
-@pytest.mark.parametrize(
-    ("name", "text"),
-    [
-        ("ban", "limits:\n  api: {rate: 1/s, ban: {after: 20, within: 1m, for: 10m}}\n"),
-        ("jwt", "routes:\n  - jwt: {algorithms: [RS256], public_key_file: pub.pem}\n"),
-    ],
-    ids=["ban", "jwt"],
-)
-def test_field_that_does_not_work_is_refused_by_name(check, name, text):
-    result = check("version: 1\n" + text)
-
-    assert result.returncode == 1
-    assert re.search(rf"error: \S*\.{name}: ", result.stderr)
-
-
 def test_missing_file_is_named(tmp_path):
     result = rlbpf("policy", "check", "-f", tmp_path / "absent.yaml", check=False)
 

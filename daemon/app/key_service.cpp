@@ -1,0 +1,124 @@
+#include <future>
+
+#include "app/control_service.hpp"
+#include "app/gateway.hpp"
+#include "base/text.hpp"
+#include "control/explain.hpp"
+#include "policy/key_directory.hpp"
+#include "policy/normalise.hpp"
+
+namespace rlbpf {
+namespace {
+
+constexpr const char* kRedisIsDown = "Redis did not answer; see 'rlbpf status', and try again once it is up";
+
+// One key of one limit, as a request with it would find it.
+struct NamedKey {
+  std::shared_ptr<const Ruleset> ruleset;
+  const Limit* limit = nullptr;
+  std::string label;
+  std::vector<SharedQuestion> counters;
+};
+
+Result<Key> read_key(const Policy& policy, const Limit& limit, const std::string& text) {
+  const KeyPart::Kind kind = limit.key.front().kind;
+  const auto prefix = Prefix::parse(text);
+  if (limit.key.size() == 1 && kind == KeyPart::Kind::ip && !prefix && !limit.keys)
+    return fail("{} counts by address, and {}", limit.name, prefix.error());
+  if (prefix && ((limit.key.size() == 1 && kind == KeyPart::Kind::ip) || limit.missing_key == MissingKey::ip))
+    return Key{.address = policy.client_of(prefix->first)};
+  Key key{text, std::ranges::any_of(limit.key, &KeyPart::is_secret)};
+  if (limit.key.size() == 1 && kind == KeyPart::Kind::host) normalise_host(text, key.text);
+  if (limit.key.size() == 1 && kind == KeyPart::Kind::global) key.text = "global";
+  return key;
+}
+
+Result<NamedKey> find_key(Gateway& gateway, const std::string& limit_name, const std::string& text) {
+  NamedKey named{gateway.enforcer->ruleset()};
+  const std::vector<CompiledLimit>& limits = named.ruleset->limits();
+  const auto compiled =
+      std::ranges::find(limits, limit_name, [](const CompiledLimit& each) { return each.limit->name; });
+  if (compiled == limits.end()) {
+    std::vector<std::string_view> names;
+    names.reserve(limits.size());
+    for (const CompiledLimit& each : limits) names.emplace_back(each.limit->name);
+    return fail("the policy has no limit '{}'; {}", printable(limit_name), suggest(limit_name, names));
+  }
+  const Limit& limit = *(named.limit = compiled->limit);
+  auto key = read_key(named.ruleset->policy(), limit, text);
+  RLBPF_CHECK(key);
+
+  const std::vector<Meter>* meters = &compiled->meters;
+  if (limit.keys) {
+    const KeyDirectory::Entry* entry = limit.keys->find(key->value(), wall_now());
+    if (entry == nullptr) entry = limit.keys->find_by_id(text);
+    if (entry == nullptr && limit.unknown_keys != UnknownKeys::use_default)
+      return fail("the keys file of {} has no such active key; give its value or its id", limit.name);
+    if (entry != nullptr) {
+      key->id = limit.keys->id_of(*entry);
+      meters = &compiled->meters_by_plan[entry->plan];
+    }
+  }
+  named.label = key->label();
+  for (const Meter& meter : *meters) {
+    const SharedKey counter{KeyTable::fingerprint(compiled->identity, key->hash(gateway.keys), meter), meter,
+                            limit.sync == Sync::leased};
+    named.counters.push_back({.key = counter, .name = limit.name + ":" + named.label, .charges = false});
+  }
+  return named;
+}
+
+bool is_shared(const Gateway& gateway, const NamedKey& key) {
+  return gateway.fleet && key.limit->sync != Sync::local;
+}
+
+Result<v1::KeyBudget> budget_of(Gateway& gateway, const NamedKey& key) {
+  v1::KeyBudget budget;
+  budget.set_limit(key.limit->name);
+  budget.set_key(printable(key.label));
+  budget.set_shared(is_shared(gateway, key));
+  for (const SharedQuestion& counter : key.counters) {
+    const Meter& meter = counter.key.meter;
+    std::optional<Outcome> outcome = gateway.keys.peek(counter.key.fingerprint, meter, instant_now());
+    if (budget.shared()) {
+      const auto answer = std::make_shared<std::promise<std::optional<Outcome>>>();
+      gateway.fleet->ask(counter, steady_now(),
+                         [answer](std::optional<Outcome> found) { answer->set_value(found); });
+      outcome = answer->get_future().get();
+    }
+    if (!outcome) return fail(kRedisIsDown);
+    v1::KeyBudget::Window& window = *budget.add_windows();
+    window.set_rate(describe_meter(meter));
+    window.set_limit(meter.capacity);
+    window.set_remaining(outcome->remaining(meter));
+    window.set_reset_seconds(divide_up(outcome->reset_after, kSecond));
+  }
+  return budget;
+}
+
+}  // namespace
+
+Result<v1::KeyBudget> ControlService::call(const v1::GetKeyRequest& request) {
+  const auto key = find_key(gateway_, request.limit(), request.key());
+  RLBPF_CHECK(key);
+  return budget_of(gateway_, *key);
+}
+
+Result<v1::KeyBudget> ControlService::call(const v1::ResetKeyRequest& request) {
+  const auto key = find_key(gateway_, request.limit(), request.key());
+  RLBPF_CHECK(key);
+  if (key->limit->algorithm == Algorithm::concurrency)
+    return fail("{} counts requests in flight, which free their places as they end", key->limit->name);
+  for (const SharedQuestion& counter : key->counters) gateway_.keys.erase(counter.key.fingerprint);
+  for (const SharedQuestion& counter : key->counters) {
+    if (is_shared(gateway_, *key) && !gateway_.fleet->erase(counter)) return fail(kRedisIsDown);
+  }
+  log::info("reset the key {} of {}", printable(key->label), key->limit->name);
+  return budget_of(gateway_, *key);
+}
+
+Result<v1::Explanation> ControlService::call(const v1::ExplainRequest& request) {
+  return explain(*gateway_.enforcer->ruleset(), &gateway_.services.bans, request);
+}
+
+}  // namespace rlbpf

@@ -1,0 +1,45 @@
+#include "app/service_manager.hpp"
+
+#include <spawn.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include <algorithm>
+#include <filesystem>
+
+#include "base/descriptor.hpp"
+#include "base/files.hpp"
+#include "base/text.hpp"
+
+namespace rlbpf {
+
+void notify_service_manager(std::string_view state) {
+  const char* const named = std::getenv("NOTIFY_SOCKET");
+  if (named == nullptr) return;
+  sockaddr_un address{.sun_family = AF_UNIX};
+  const std::size_t size = std::string_view(named).copy(address.sun_path, sizeof address.sun_path);
+  if (address.sun_path[0] == '@') address.sun_path[0] = '\0';
+  const Descriptor sender(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  sendto(sender.get(), state.data(), state.size(), MSG_NOSIGNAL, reinterpret_cast<sockaddr*>(&address),
+         offsetof(sockaddr_un, sun_path) + size);
+}
+
+Invocation::Invocation() {
+  std::error_code ignored;
+  program_ = std::filesystem::read_symlink("/proc/self/exe", ignored);
+  const std::string line = read_file("/proc/self/cmdline", 1 << 21).value_or("");
+  for (std::string_view rest = line; !rest.empty();) arguments_.emplace_back(take_until(rest, '\0'));
+  if (std::ranges::count(arguments_, "--takeover") == 0) arguments_.emplace_back("--takeover");
+}
+
+Result<> Invocation::start_successor() const {
+  std::vector<char*> arguments;
+  arguments.reserve(arguments_.size() + 1);
+  for (const std::string& argument : arguments_) arguments.push_back(const_cast<char*>(argument.c_str()));
+  arguments.push_back(nullptr);
+  if (const int error = posix_spawn(nullptr, program_.c_str(), nullptr, nullptr, arguments.data(), environ))
+    return fail("cannot start {}: {}", program_, describe_errno(error));
+  return {};
+}
+
+}  // namespace rlbpf
