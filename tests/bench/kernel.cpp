@@ -22,13 +22,15 @@ std::vector<double> from_one_source(std::initializer_list<int> programs) {
   return medians_of_rounds(kRounds, contenders);
 }
 
-void compare_with_textbook() {
-  const Limiter limiter(kFloodRate);
+void compare_with_textbook(std::uint32_t bans) {
+  Limiter limiter(kFloodRate);
+  limiter.ban_others(bans);
   Peers peers(kFloodRate);
   fmt::print(
-      "BPF_PROG_TEST_RUN on XDP, ns a packet; 8 rules, with allow and deny lists\n{:<22}{:>7}{:>10}{:>7}  "
+      "BPF_PROG_TEST_RUN on XDP, ns a packet; 8 rules, allow and deny lists, {} bans\n{:<22}{:>7}{:>10}{:>7} "
+      " "
       "rlbpf to textbook\n",
-      "", "rlbpf", "textbook", "floor");
+      bans, "", "rlbpf", "textbook", "floor");
   const std::vector<double> flood = from_one_source({limiter.xdp(), peers.textbook(), peers.floor()});
   print_row("Dropping a flood", flood, 0.5);
 
@@ -39,10 +41,11 @@ void compare_with_textbook() {
   }
   print_row("Every source new", medians_of_rounds(kRounds, churn), 0.25);
 
-  const Limiter ample(kAmpleRate);
+  Limiter ample(kAmpleRate);
+  ample.ban_others(bans);
   const Peers ample_peers(kAmpleRate);
   print_row("A conforming source", from_one_source({ample.xdp(), ample_peers.textbook(), peers.floor()}), 1);
-  fmt::print("Dropping a flood costs {:.2f}x the floor.\n", flood[0] / flood[2]);
+  fmt::print("Dropping a flood costs {:.2f}x the floor.\n\n", flood[0] / flood[2]);
 }
 
 void show_scaling() {
@@ -56,7 +59,7 @@ void show_scaling() {
       return std::ranges::max(test::on_cpus(count, [=] { return time_one_source(program, 4 * kPackets); }));
     };
   };
-  fmt::print("\nScaling, ns a packet on each CPU\n");
+  fmt::print("Scaling, ns a packet on each CPU\n");
   row("1 and 2 CPUs, one flooding source",
       medians_of_rounds(kRounds, {on_cpus(1, limiter.xdp()), on_cpus(2, limiter.xdp())}));
   row("1 and 2 CPUs, one conforming source",
@@ -85,7 +88,7 @@ void show_scaling() {
 }  // namespace rlbpf::bench
 
 int main() try {
-  rlbpf::bench::compare_with_textbook();
+  for (const std::uint32_t bans : {0, 100'000}) rlbpf::bench::compare_with_textbook(bans);
   rlbpf::bench::show_scaling();
   rlbpf::bench::compare_over_veth();
 } catch (const std::exception& error) {

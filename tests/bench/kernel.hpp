@@ -17,6 +17,7 @@ constexpr std::uint32_t kFloodRate = 1000;
 struct Limiter {
   explicit Limiter(std::uint32_t rate, int rules = 8);
 
+  void ban_others(std::uint32_t count);
   int xdp() const { return program.fd(Hook::xdp, Framing::ethernet).value(); }
   // Of all the maps that the program uses, as the kernel counts them: shared, and for each CPU.
   std::pair<std::size_t, std::size_t> memory() const;

@@ -55,6 +55,13 @@ Limiter::Limiter(std::uint32_t rate, int rules)
                                                ledger.header(), KernelTraits::of_host(), steady_now()),
                                  ledger))) {}
 
+void Limiter::ban_others(std::uint32_t count) {
+  for (std::uint32_t i = 0; i < count; ++i) {
+    must(ledger.bans().put(
+        {Prefix::single(Address::from_v4(nth_source(i))), steady_now() + kHour, {{80, 80}}}));
+  }
+}
+
 std::pair<std::size_t, std::size_t> Limiter::memory() const {
   std::array<std::uint32_t, 64> ids{};
   bpf_prog_info info{};

@@ -1,0 +1,69 @@
+"""`policy simulate` beside awk counting the same log by address and minute."""
+
+import os
+import random
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from bench.load import verdict
+from lab.cli import BINARY
+from lab.commands import Argument
+
+LINES = 1_000_000
+ROUNDS = 5
+POLICY = "version: 1\nlimits: {ip: {rate: 1/s, burst: 10}}\nroutes: [{limits: [ip]}]\n"
+COUNT = "{ count[$1 substr($4, 2, 17)]++ } END { for (key in count) n++; print n }"
+AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
+
+
+def write_log(file: Path, lines: int) -> None:
+    """A hundred requests a second, from some 20,000 clients of whom a few are heavy."""
+    dice = random.Random(1)
+    with file.open("w") as log:
+        for second in range(lines // 100):
+            stamp = time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(1_800_000_000 + second))
+            for _ in range(100):
+                client = int(20_000 * dice.random() ** 3)
+                request = f'"GET /items/{dice.randrange(9999)}?page=2 HTTP/1.1" 200 5120'
+                log.write(f"10.0.{client >> 8}.{client & 255} - - [{stamp}] {request} ")
+                log.write(f'"https://example.com/" "{AGENT}"\n')
+
+
+def measure(*command: Argument) -> tuple[float, float, float]:
+    """Seconds, CPU-seconds and the most MiB resident."""
+    started = time.monotonic()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status != 0:
+        raise RuntimeError(f"{command[0]} failed")
+    return time.monotonic() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        policy, short, long = (Path(folder) / name for name in ("policy.yaml", "short", "long"))
+        policy.write_text(POLICY)
+        write_log(short, LINES // 4)
+        write_log(long, LINES)
+        simulate: list[Argument] = [BINARY, "policy", "simulate", "-f", policy]
+        commands = {
+            "rlbpf": [*simulate, long],
+            "awk": ["awk", COUNT, long],
+            "rlbpf, a quarter": [*simulate, short],
+        }
+        rounds = [[measure(*command) for command in commands.values()] for _ in range(ROUNDS)]
+    print(f"{LINES:,} combined lines  seconds  CPU, s  RSS, MiB")
+    results = [
+        [statistics.median(column) for column in zip(*runs, strict=True)]
+        for runs in zip(*rounds, strict=True)
+    ]
+    for name, (seconds, cpu, memory) in zip(commands, results, strict=True):
+        print(f"  {name:22}{seconds:9.2f}{cpu:8.2f}{memory:10.1f}")
+    print("  speed, to awk:", verdict(results[1][0] / results[0][0], 1.0))
+
+
+if __name__ == "__main__":
+    main()
