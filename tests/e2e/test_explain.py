@@ -71,6 +71,10 @@ def test_secret_key_and_missing_key(explain):
     assert explain("GET", "http://api.example.com/")["verdict"] == "bad_key"
 
 
+def test_control_characters_are_escaped(ask):
+    assert ask("GET", "/a%1b[2J\x1b[H\x07\x9b").stdout.replace("\n", "").isprintable()
+
+
 def test_mistakes_say_what_to_write(ask):
     assert "such as 203.0.113.7" in ask("GET", "/", "--from", "me", check=False).stderr
     assert "-H 'Name: value'" in ask("GET", "/", "-H", "Name", check=False).stderr
