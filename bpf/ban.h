@@ -10,6 +10,8 @@ enum {
 };
 
 RLBPF_INLINE bool may_be_banned(const struct packet* packet) {
+  const __u64* any = element(&ban_words, RLBPF_BAN_ANY_WORD);
+  if (!any || !*any) return false;
   const __u32 top =
       packet->is_v6 ? bpf_ntohl((__u32)packet->source.high) : (__u32)bpf_be64_to_cpu(packet->source.low);
   const __u32 bit = rlbpf_ban_filter_bit(top, packet->is_v6);

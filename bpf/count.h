@@ -14,19 +14,22 @@ __noinline int take_sample(__u64 high, __u64 low, __u32 rule, int within_limit) 
   __u64 place = totals->samples_taken++;
   KEEP_IN_REGISTER(place);
   totals->samples[place % RLBPF_SAMPLES] =
-      (struct rlbpf_sample){{high, low}, totals->unsampled, rule, !within_limit};
+      (struct rlbpf_sample){{high, low}, totals->stride - totals->until_sample, rule, !within_limit};
   const __u32 mean = tick == totals->sampled_tick ? totals->mean_stride * 2 + 1 : totals->mean_stride * 3 / 4;
   totals->mean_stride = mean < LONGEST_STRIDE ? mean : LONGEST_STRIDE;
-  totals->stride = rlbpf_mix(place) % (2 * totals->mean_stride + 1);
+  totals->stride = (__s32)(rlbpf_mix(place) % (2 * totals->mean_stride + 1));
   totals->sampled_tick = tick;
-  totals->unsampled = 0;
+  totals->until_sample = totals->stride;
   return 0;
 }
 
 // After a flood, the stride would otherwise hide light traffic for a long time.
 RLBPF_INLINE void keep_sampling(__u32 tick) {
   struct rlbpf_counters* totals = element(&counters, 0);
-  if (totals && tick - totals->sampled_tick > MOST_TICKS_UNSAMPLED) totals->stride = totals->mean_stride = 0;
+  if (!totals || tick - totals->sampled_tick <= MOST_TICKS_UNSAMPLED) return;
+  totals->stride -= totals->until_sample;
+  totals->until_sample = 0;
+  totals->mean_stride = 0;
 }
 
 RLBPF_INLINE void count(const struct packet* packet, __u64 rule, bool within_limit) {
@@ -36,7 +39,7 @@ RLBPF_INLINE void count(const struct packet* packet, __u64 rule, bool within_lim
   struct rlbpf_tally* tally = within_limit ? &totals->passed[rule] : &totals->refused[rule];
   tally->packets += packet->count;
   tally->bytes += packet->bytes;
-  totals->unsampled += packet->count;
-  if (unlikely(totals->unsampled > totals->stride))
+  totals->until_sample -= (__s32)packet->count;
+  if (unlikely(totals->until_sample < 0))
     take_sample(packet->source.high, packet->source.low, rule, within_limit);
 }

@@ -25,6 +25,7 @@ OPTIONS = (
     f"--config-file={ROOT}/.clang-tidy",
     "--warnings-as-errors=*",
     "--extra-arg=-Wno-unknown-warning-option",
+    "--extra-arg=-Wno-deprecated-declarations",  # libstdc++'s own stable_sort sets it off.
 )
 PARALLEL_JOBS = 2
 BPF_FLAGS = (

@@ -1,5 +1,7 @@
 #include "app/policy_keeper.hpp"
 
+#include <algorithm>
+
 #include "base/log.hpp"
 #include "base/text.hpp"
 #include "control/diff.hpp"
@@ -116,7 +118,15 @@ Result<> PolicyKeeper::reload() {
 
 Result<v1::PolicyChange> PolicyKeeper::apply(Bundle bundle, bool dry_run, Nanos trial) {
   const std::lock_guard lock(mutex_);
-  return make({.bundle = std::move(bundle), .cause = "apply", .trial = trial, .dry_run = dry_run});
+  Change change{.bundle = std::move(bundle), .cause = "apply", .trial = trial, .dry_run = dry_run};
+  // A --policy file that was edited in place and tried counts as read, or a restart would apply it for good.
+  if (trial > 0 && !policy_file_.empty()) {
+    const auto file = read_policy_file();
+    if (file && std::ranges::equal(file->bundle.documents, change.bundle.documents, {}, &TextFile::text,
+                                   &TextFile::text))
+      change.policy_file_digest = file->policy_file_digest;
+  }
+  return make(std::move(change));
 }
 
 Result<v1::PolicyChange> PolicyKeeper::make(Change change) {

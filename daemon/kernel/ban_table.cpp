@@ -26,6 +26,7 @@ rlbpf_ban_key key_of(const Prefix& prefix) {
 }
 
 void mark(std::uint64_t* filter, const Prefix& prefix) {
+  filter[RLBPF_BAN_ANY_WORD] = 1;
   const auto top = [&](Address address) -> std::uint64_t {
     return prefix.is_v4() ? address.v4() : address.high >> 32;
   };

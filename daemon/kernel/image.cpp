@@ -188,7 +188,7 @@ class ImageCompiler {
     config_.v4_ranges = listed(image_.v4_ranges);
     config_.v6_ranges = listed(image_.v6_ranges);
 
-    const int index_bits = std::clamp(static_cast<int>(std::bit_width(image_.v4_ranges.size())) + 4, 8, 20);
+    const int index_bits = std::clamp(static_cast<int>(std::bit_width(image_.v4_ranges.size())) + 2, 8, 20);
     config_.v4_index_shift = 32 - index_bits;
     std::uint32_t range = 0;
     const auto range_of = [&](std::uint64_t address) {

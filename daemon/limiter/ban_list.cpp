@@ -48,7 +48,8 @@ void BanList::remember(const Prefix& client, bool pretend, Record record) {
 
 void BanList::count(const Prefix& prefix, int change) {
   const std::pair kind(prefix.is_v4(), prefix.length);
-  if ((lengths_[kind] += change) == 0) lengths_.erase(kind);
+  lengths_[kind] += change;
+  if (lengths_[kind] == 0) lengths_.erase(kind);
   size_ += change;
 }
 

@@ -121,6 +121,7 @@ Request Replay::request_of(const LoggedRequest& logged) {
 
   headers_.clear();
   if (reads_headers_) {
+    saw_proxy_ = saw_proxy_ || ruleset_.clients().trusts(logged.client);
     headers_ = {{"referer", logged.texts[LoggedRequest::kReferer]},
                 {"user-agent", logged.texts[LoggedRequest::kUserAgent]},
                 {"x-forwarded-for", logged.texts[LoggedRequest::kForwardedFor]}};
@@ -195,6 +196,8 @@ void Replay::note_what_is_lacking(v1::Simulation& out) const {
       out.add_notes(printable(fmt::format("{} needs {}, which the log lacks{}", who, what,
                                           what == "the host" ? "; --host gives one" : "")));
   };
+  const ClientIpRule& client_ip = ruleset_.policy().client_ip;
+  if (saw_proxy_ && !headers_seen_.contains(lowered(client_ip.header))) note("client_ip", client_ip.header);
   for (const Limit& limit : ruleset_.policy().limits) {
     for (const KeyPart& part : limit.key) {
       const std::string header = header_of(part);

@@ -55,6 +55,7 @@ class Replay {
   std::set<std::string, std::less<>> headers_seen_;
   bool saw_host_ = false;
   bool saw_query_ = false;
+  bool saw_proxy_ = false;
 
   std::vector<LimitRecord> limits_;
   HeavyHitters banned_{4096, &HeavyHitters::Item::total};

@@ -30,7 +30,9 @@ enum {
   // counters.
   RLBPF_BAN_V4_SHIFT = 10,
   RLBPF_BAN_V6_BITS = 18,
-  RLBPF_BAN_FILTER_WORDS = ((1 << (32 - RLBPF_BAN_V4_SHIFT)) + (1 << RLBPF_BAN_V6_BITS)) / 64,
+  // The filter's last word is 0 if there is no ban, which then spares each new source a cache miss.
+  RLBPF_BAN_ANY_WORD = ((1 << (32 - RLBPF_BAN_V4_SHIFT)) + (1 << RLBPF_BAN_V6_BITS)) / 64,
+  RLBPF_BAN_FILTER_WORDS = RLBPF_BAN_ANY_WORD + 1,
   RLBPF_BAN_WORDS = RLBPF_BAN_FILTER_WORDS + RLBPF_MOST_BANS,
 };
 
@@ -162,8 +164,8 @@ struct rlbpf_sample {
 };
 
 struct rlbpf_counters {
-  __u32 unsampled;
-  __u32 stride;
+  __s32 until_sample;
+  __s32 stride;
   __u32 mean_stride;
   __u32 sampled_tick;
   __u64 samples_taken;

@@ -107,6 +107,18 @@ TEST_F(Keeper, ATrialRevertsAtARestartUnlessConfirmed) {
   EXPECT_EQ(in_force_, 2);
 }
 
+TEST_F(Keeper, ATrialOfThePolicyFileItselfRevertsAtARestart) {
+  const std::string file = folder_ / "policy.yaml";
+  must(replace_file(file, text_of(1)));
+  must(restart(file));
+  must(replace_file(file, text_of(2)));
+  must(apply(2, kHour));
+  for (int restarts = 0; restarts < 2; ++restarts) {
+    must(restart(file));
+    EXPECT_EQ(in_force_, 1);
+  }
+}
+
 TEST_F(Keeper, KeepsTwentyRevisionsToRollBackTo) {
   for (int mark = 2; mark <= 30; ++mark) must(apply(mark));
   EXPECT_EQ(keeper_->history().revisions_size(), 20);

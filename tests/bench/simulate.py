@@ -49,7 +49,7 @@ def main() -> None:
         write_log(short, LINES // 4)
         write_log(long, LINES)
         simulate: list[Argument] = [BINARY, "policy", "simulate", "-f", policy]
-        commands = {
+        commands: dict[str, list[Argument]] = {
             "rlbpf": [*simulate, long],
             "awk": ["awk", COUNT, long],
             "rlbpf, a quarter": [*simulate, short],
@@ -57,7 +57,9 @@ def main() -> None:
         rounds = [[measure(*command) for command in commands.values()] for _ in range(ROUNDS)]
     print(f"{LINES:,} combined lines  seconds  CPU, s  RSS, MiB")
     results = [
-        [statistics.median(column) for column in zip(*runs, strict=True)]
+        [statistics.median(each[command][figure] for each in rounds) for figure in range(3)]
+        for command in range(len(commands))
+    ]
         for runs in zip(*rounds, strict=True)
     ]
     for name, (seconds, cpu, memory) in zip(commands, results, strict=True):
