@@ -79,7 +79,7 @@ Result<v1::Top> ControlService::call(const v1::GetTopRequest& request) {
   const Server::Watch watch = gateway_.proxy ? gateway_.proxy->watch_keys() : Server::Watch();
   HeavyHitters sources(4 * kMostRows, &HeavyHitters::Item::total);
   const auto add_sample = [&](const PacketSample& sample) {
-    const std::string label =
+    std::string label =
         fmt::format("{} {}", sample.rule, before.ruleset->policy().client_of(sample.source).to_string());
     if (sample.source != Address())
       sources.add(gateway_.keys.hash(label), sample.packets, sample.refused ? sample.packets : 0,

@@ -10,7 +10,7 @@ from bench.servers import Limit, Measured, start_backend, start_haproxy, start_n
 from lab.network import LOOPBACK
 from lab.testbed import Testbed
 
-ROUNDS = 3
+ROUNDS = 5
 IDLE_CONNECTIONS = 10_000
 AMPLE = Limit(1_000_000, 1_000_000)
 SPENT = Limit(1, 1)

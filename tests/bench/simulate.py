@@ -60,8 +60,6 @@ def main() -> None:
         [statistics.median(each[command][figure] for each in rounds) for figure in range(3)]
         for command in range(len(commands))
     ]
-        for runs in zip(*rounds, strict=True)
-    ]
     for name, (seconds, cpu, memory) in zip(commands, results, strict=True):
         print(f"  {name:22}{seconds:9.2f}{cpu:8.2f}{memory:10.1f}")
     print("  speed, to awk:", verdict(results[1][0] / results[0][0], 1.0))
