@@ -15,9 +15,9 @@
 namespace rlbpf::bench {
 namespace {
 
-constexpr int kVethRounds = 101;
+constexpr int kVethRounds = 25;
 constexpr int kBatch = 512;
-constexpr int kBatches = 16;
+constexpr int kBatches = 72;  // long enough for warm caches, as in a real flood
 
 void shell(const std::string& command) {
   if (std::system(command.c_str()) != 0) throw std::runtime_error("failed: " + command);
