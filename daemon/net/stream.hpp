@@ -45,7 +45,6 @@ class Stream {
   }
   void end_writing();
 
-  bool is_open() const { return static_cast<bool>(socket_); }
   bool is_tls() const { return session_ != nullptr; }
   bool broken() const { return readiness_.broken; }
   bool peer_closed() const { return readiness_.peer_closed; }

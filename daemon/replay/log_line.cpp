@@ -128,6 +128,8 @@ class JsonFields final : public nlohmann::json::json_sax_t {
 const char* LogLineParser::parse(std::string_view line, LoggedRequest& request) {
   request.texts = {};
   if (line.contains('\0')) return "it holds NUL bytes; if the log is UTF-16, convert it with iconv";
+  if (line.contains('\r'))
+    return "it holds a carriage return; if lines end in those alone, convert them with tr";
   return line.starts_with('{') ? parse_json(line, request) : parse_common(line, request);
 }
 

@@ -20,7 +20,7 @@ int main() try {
   fmt::print(
       "One leased key, simulated for 4 s, with up to 2 ms each way to Redis and clocks up to an hour "
       "apart\n");
-  fmt::print("{:<16}{:>9}{:>10}{:>6}{:>9}{:>13}{:>8}{:>8}{:>9}{:>9}\n", "algorithm", "gateways", "limit/s",
+  fmt::print("{:<16}{:>9}{:>10}{:>6}{:>9}{:>15}{:>8}{:>8}{:>9}{:>9}\n", "algorithm", "gateways", "limit/s",
              "load", "calls/s", "admitted/call", "of due", "peak", "refused", "us/call");
   for (const Algorithm algorithm :
        {Algorithm::token_bucket, Algorithm::fixed_window, Algorithm::sliding_window}) {
@@ -36,7 +36,7 @@ int main() try {
         const auto admitted = static_cast<double>(run.admitted.size());
         const double due =
             std::min(test::allowance(scenario.meter, scenario.duration), static_cast<double>(run.requests));
-        fmt::print("{:<16}{:>9}{:>10}{:>6}{:>9}{:>13.1f}{:>7.1f}%{:>7.1f}%{:>9}{:>9.0f}\n",
+        fmt::print("{:<16}{:>9}{:>10}{:>6}{:>9}{:>15.1f}{:>7.1f}%{:>7.1f}%{:>9}{:>9.0f}\n",
                    name_of(algorithm, kAlgorithmNames), gateways, rate, load, run.calls / 4,
                    admitted / static_cast<double>(run.calls), 100 * admitted / due,
                    100 * run.peak(scenario.meter), run.refused, microseconds_per_call(redis));
