@@ -247,6 +247,9 @@ void BanKeeper::tend(Nanos now) {
   own_ = std::move(own);
   for (const Ban& ban : parts_.list.remove_if([now](const Ban& each) { return each.until <= now; }))
     lift(ban);
+  Nanos memory = 0;
+  for (const auto& [name, limit] : limits_) memory = std::max(memory, limit->ban ? limit->ban->longest : 0);
+  parts_.list.forget_bans_ended_before(now - memory);
   if (parts_.kernel != nullptr) parts_.kernel->tidy();
   if (const auto stored = unstored_ ? store() : Result<>(); !stored && throttle.admit())
     log::error("{}", stored.error());

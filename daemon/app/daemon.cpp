@@ -1,5 +1,6 @@
 #include "app/daemon.hpp"
 
+#include <malloc.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 
@@ -19,7 +20,11 @@ namespace {
 
 constexpr Nanos kChorePeriod = 100 * kMillisecond;
 
-void prepare_process() {
+void prepare_process(std::size_t workers) {
+  // Left to itself, glibc keeps what each apply freed in the arena of whichever gRPC thread served it.
+  mallopt(M_ARENA_MAX, static_cast<int>(workers));
+  mallopt(M_MMAP_THRESHOLD, 256 << 10);
+  mallopt(M_TRIM_THRESHOLD, 2 << 20);
   // What the daemon creates is private until it says otherwise.
   umask(0077);
   std::signal(SIGPIPE, SIG_IGN);
@@ -204,7 +209,7 @@ class Daemon {
 }  // namespace
 
 Result<> run_daemon(const RunOptions& options) {
-  prepare_process();
+  prepare_process(options.workers);
   std::optional<Daemon> daemon(options);
   RLBPF_CHECK(daemon->start());
   const bool is_last = daemon->run();

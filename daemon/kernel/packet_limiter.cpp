@@ -95,6 +95,7 @@ Result<> PacketLimiter::activate(Program program) {
     return switched;
   }
   if (previous_) previous_->add_counts_to(retired_);
+  std::erase_if(retired_.rules, [&](const auto& rule) { return !program.has_rule(rule.first); });
   previous_ = std::exchange(program_, std::move(program));
   return {};
 }
@@ -194,6 +195,7 @@ PacketTotals PacketLimiter::totals() const {
   PacketTotals totals = retired_;
   if (previous_) previous_->add_counts_to(totals);
   if (program_) program_->add_counts_to(totals);
+  std::erase_if(totals.rules, [&](const auto& rule) { return !program_->has_rule(rule.first); });
   return totals;
 }
 

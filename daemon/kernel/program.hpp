@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <functional>
 #include <map>
 #include <memory>
@@ -43,6 +44,9 @@ class Program {
   Result<int> fd(Hook hook, Framing framing) const;
   std::vector<std::pair<Hook, Framing>> verified() const;
   int map_fd(const char* name) const;
+  bool has_rule(const std::string& name) const {
+    return std::ranges::count(labels_, name, &RuleLabel::name) > 0;
+  }
   // Adds what the programs have counted since they were loaded.
   void add_counts_to(PacketTotals& totals) const;
   void read_samples(SampleCursor& cursor, const std::function<void(const PacketSample&)>& take) const;

@@ -87,6 +87,11 @@ std::vector<Ban> BanList::remove_if(const std::function<bool(const Ban&)>& is_ov
   return over;
 }
 
+void BanList::forget_bans_ended_before(Nanos time) {
+  const std::lock_guard lock(mutex_);
+  absl::erase_if(records_, [&](const auto& entry) { return entry.second.until < time; });
+}
+
 std::optional<Ban> BanList::find(const Prefix& prefix) const {
   const std::shared_lock lock(mutex_);
   const auto found = bans_.find(prefix);

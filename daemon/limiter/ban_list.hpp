@@ -44,6 +44,8 @@ class BanList {
   std::optional<Ban> remove(const Prefix& prefix);
   std::vector<Ban> remove_if(const std::function<bool(const Ban&)>& is_over);
 
+  void forget_bans_ended_before(Nanos time);
+
   std::optional<Ban> find(const Prefix& prefix) const;
   void for_each(const std::function<void(const Ban&)>& visit) const;
   std::size_t size() const { return size_.load(std::memory_order_relaxed); }

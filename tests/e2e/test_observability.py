@@ -5,7 +5,7 @@ import json
 from checks import assert_datagrams_pass, assert_metric, assert_requests_pass
 from lab.network import CLIENTS_V4, GATEWAY_V4, LOOPBACK
 from lab.waiting import wait_until
-from policies import UDP_PORT, http_policy, two_layer_policy
+from policies import UDP_PORT, http_policy, packet_policy, two_layer_policy, udp_rule
 
 CLIENT = CLIENTS_V4[0]
 DATAGRAM_IP_BYTES = 20 + 8 + 32
@@ -85,3 +85,12 @@ def test_log_level_hides_what_is_below_it(testbed):
     daemon.stop()
 
     assert daemon.log == ""
+
+
+def test_a_removed_packet_rule_leaves_the_metrics(testbed):
+    daemon = testbed.start_daemon(packet_policy(udp_rule(5)), attach="auto", proxy=False)
+
+    daemon.apply(packet_policy(udp_rule(5, name="renamed")))
+
+    rules = {sample.labels["rule"] for sample in daemon.metrics().select("rlbpf_packets_total")}
+    assert rules & {"udp", "renamed"} == {"renamed"}
