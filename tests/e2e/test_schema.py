@@ -57,7 +57,7 @@ def test_schema_is_well_formed():
 def test_same_fields_and_choices():
     for path, schema in walk(SCHEMA):
         if "properties" in schema:
-            assert parser_expects(path, {NONSENSE: 1})  == set(schema["properties"]), path
+            assert parser_expects(path, {NONSENSE: 1}) == set(schema["properties"]), path
         if "enum" in schema and path != ("version",):
             assert parser_expects(path, NONSENSE) == set(schema["enum"]), path
 
