@@ -190,8 +190,8 @@ Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string
         prefix.to_string());
   if (own_.covers(prefix))
     return fail("{} is this host's own address; name the client's", prefix.to_string());
-  const Ban ban{prefix,    steady_now() + length, length, "", reason.empty() ? "manual" : printable(reason),
-                host_name_};
+  Ban ban{prefix,    steady_now() + length, length, "", reason.empty() ? "manual" : printable(reason),
+          host_name_};
   RLBPF_CHECK(impose(ban));
   ++totals_.manual;
   parts_.publish(ban);
