@@ -5,7 +5,6 @@
 namespace rlbpf {
 namespace {
 
-std::string microseconds(Nanos time) { return std::to_string(time / kMicrosecond); }
 std::string flag(bool value) { return value ? "1" : "0"; }
 
 }  // namespace

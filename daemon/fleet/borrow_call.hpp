@@ -12,6 +12,9 @@ namespace rlbpf {
 constexpr std::string_view kRedisClock =
     "local time = redis.call('TIME') local now = time[1] * 1e6 + time[2]\n";
 
+// A time as a script's argument.
+inline std::string microseconds(Nanos time) { return std::to_string(time / kMicrosecond); }
+
 // Needs a line before it that sets `now`.
 std::string_view borrow_script();
 // Without the prefix. A fixed window's key changes with `server_time`.

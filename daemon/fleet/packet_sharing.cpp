@@ -58,7 +58,6 @@ void PacketSharing::exchange() {
 }
 
 void PacketSharing::report(std::uint64_t bucket, Source& source, Nanos now) {
-  const auto microseconds = [](Nanos time) { return std::to_string(time / kMicrosecond); };
   RedisCommand arguments{microseconds(redis_.server_time(now + kSecond, source.key)),
                          microseconds(source.unreported), microseconds(now - source.since),
                          microseconds(source.depth)};
