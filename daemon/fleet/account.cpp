@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "rlbpf/kernel_layout.h"
+
 namespace rlbpf {
 namespace {
 
@@ -12,12 +14,18 @@ constexpr Nanos kNever = std::numeric_limits<Nanos>::max();
 constexpr std::int64_t kSmallShare = 256;
 constexpr Nanos kShortestLoan = kMillisecond;
 constexpr std::int64_t kLeastHotDemand = 3;
+
+// A saturated sliding window loses whatever time a token spends between coming free and being counted again.
+// These trade that time against calls, and are tuned by the simulation.
+constexpr int kSlicesOfAWindow = 120;
+constexpr int kFetchesInAWindow = 240;  // by all gateways together
+constexpr std::int64_t kLeastWorthFetching = 40;
 // Refusals that count go to the store one by one at first, so that a client sees its true count.
 constexpr int kRefusalsToldSingly = 16;
 
 // A bucket's loan may be spent this long after it was charged, which admits at most rate × life too
 // many: 4% of burst + rate × 1 s. The other terms keep what lies idle a small part of the budget.
-Nanos usual_life(const Meter& meter) {
+Nanos loan_life(const Meter& meter) {
   if (meter.algorithm != Algorithm::token_bucket) return std::min(meter.period / 12, kLongestMemory);
   const Nanos depth = meter.capacity * meter.interval;
   return std::min({(kSecond + depth) / 25, depth / 8, kLongestMemory});
@@ -42,16 +50,8 @@ void Account::follow(const SharedKey& key) {
 
 bool Account::is_greedy(Nanos now) const { return now - last_refused_ < kSecond; }
 
-// A sliding window holds each loan for its life as well, which a saturating client pays for.
-Nanos Account::loan_life(Nanos now) const {
-  const Nanos usual = usual_life(key_.meter);
-  return key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now)
-             ? std::min(usual, key_.meter.period / 30)
-             : usual;
-}
-
 void Account::count_demand(Nanos now) {
-  const Nanos span = usual_life(key_.meter);
+  const Nanos span = loan_life(key_.meter);
   if (now - demand_since_ >= span) {
     const bool adjacent = now - demand_since_ < 2 * span;
     demand_before_ = adjacent ? demand_now_ : 0;
@@ -62,12 +62,12 @@ void Account::count_demand(Nanos now) {
 }
 
 std::int64_t Account::demand(Nanos now) const {
-  const Nanos span = usual_life(key_.meter);
+  const Nanos span = loan_life(key_.meter);
   if (!key_.leased || span < kShortestLoan || now - demand_since_ >= 2 * span) return 0;
   const std::int64_t recent =
       demand_now_ + demand_before_ * std::min(span, less(span, now - demand_since_)) / span;
   // A warm key has lulls, in which it must not fall back to a call for each request.
-  return std::max(recent, demand_before_) < kLeastHotDemand ? 0 : divide_up(recent * loan_life(now), span);
+  return std::max(recent, demand_before_) < kLeastHotDemand ? 0 : recent;
 }
 
 std::int64_t Account::tokens_in_hand(Nanos now) const {
@@ -87,11 +87,23 @@ std::optional<Outcome> Account::known_refusal(Nanos now) const {
 Outcome Account::spend(Loan& loan, Nanos now) const {
   const Grant& grant = loan.grant;
   ++loan.spent;
+  if (key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now)) note_spending(loan, now);
   const Nanos unspent =
       key_.meter.algorithm == Algorithm::token_bucket ? loan.left() * key_.meter.interval : 0;
   const Nanos age = now - loan.granted_at;
   return {true, grant.used + loan.spent, less(grant.reset_after, age + unspent),
           loan.left() > 0 ? 0 : less(grant.retry_after, age), grant.receipt};
+}
+
+// In slices of time, each of which counts from its last token.
+void Account::note_spending(Loan& loan, Nanos now) const {
+  const Nanos slice = key_.meter.period / kSlicesOfAWindow;
+  const Nanos by = loan.expires - now;
+  if (by < slice) return;
+  if (loan.spendings.empty() || loan.spendings.back().by / slice != by / slice)
+    loan.spendings.push_back({loan.grant.receipt});
+  ++loan.spendings.back().count;
+  loan.spendings.back().by = by;
 }
 
 std::optional<Outcome> Account::spend_or_refuse(Nanos now) {
@@ -130,6 +142,8 @@ void Account::refund(std::int64_t receipt, Nanos now) {
   for (Loan& loan : loans_) {
     if (loan.grant.receipt != receipt || loan.spent == 0 || now >= loan.expires) continue;
     --loan.spent;
+    if (!loan.spendings.empty() && --loan.spendings.front().count == 0)
+      loan.spendings.erase(loan.spendings.begin());
     return;
   }
   forget_refusal();
@@ -150,7 +164,7 @@ void Account::repay(Repayment repayment) {
 bool Account::wants_early_loan(Nanos now) const {
   if (loans_.empty() || !last_loan_whole_ || now < refused_until_) return false;
   const Loan& newest = loans_.back();
-  const Nanos life = loan_life(now);
+  const Nanos life = loan_life(key_.meter);
   const Nanos lead = std::min(life / 4, 2 * round_trip_);
   const bool ends_with_window =
       key_.meter.algorithm == Algorithm::fixed_window && newest.grant.reset_after <= life;
@@ -169,7 +183,9 @@ std::optional<Borrowing> Account::advance(Nanos now) {
   for (; !loans_.empty() && now >= loans_.front().expires; loans_.erase(loans_.begin())) {
     const Loan& lapsed = loans_.front();
     repay({lapsed.grant.receipt, lapsed.left(), true});
-    repay_by_ = lapsed.expires + (lapsed.left() * kSmallShare <= key_.meter.capacity ? loan_life(now) : 0);
+    early_spendings_.insert(early_spendings_.end(), lapsed.spendings.begin(), lapsed.spendings.end());
+    repay_by_ =
+        lapsed.expires + (lapsed.left() * kSmallShare <= key_.meter.capacity ? loan_life(key_.meter) : 0);
   }
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
     std::optional<Outcome> outcome;
@@ -188,10 +204,11 @@ std::optional<Borrowing> Account::advance(Nanos now) {
   Borrowing call{.key = key_,
                  .name = name_,
                  .sent = now,
-                 .greedy = is_greedy(now),
-                 .life = loan_life(now),
+                 .greedy = is_greedy(now) && key_.meter.algorithm != Algorithm::fixed_window,
+                 .life = loan_life(key_.meter),
                  .denials = std::exchange(denials_, {}),
-                 .repayments = std::exchange(repayments_, {})};
+                 .repayments = std::exchange(repayments_, {}),
+                 .early_spendings = std::exchange(early_spendings_, {})};
   for (Waiter& waiter : waiters_) {
     waiter.in_call = true;
     call.needed += waiter.charges ? 1 : 0;
@@ -199,6 +216,10 @@ std::optional<Borrowing> Account::advance(Nanos now) {
   if (const std::int64_t expected = demand(now); early || call.needed > 0) {
     call.extra = expected + expected / 16;
     call.margin = std::lround(3 * std::sqrt(expected));
+    if (call.greedy && key_.meter.algorithm == Algorithm::sliding_window) {
+      call.margin = 0;
+      call.extra = std::min(call.extra, std::max(kLeastWorthFetching, call.extra / 3));
+    }
   }
   calling_ = true;
   return call;
@@ -246,7 +267,22 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
     // For requests that gave up waiting.
     repay({grant->receipt, loan.left()});
   }
+  const auto since = static_cast<double>(now - std::exchange(last_borrowed_, now));
+  lately_borrowed_ = lately_borrowed_ * std::exp(-since / static_cast<double>(meter.period)) +
+                     static_cast<double>(grant->tokens);
   remember_refusal(call, *grant, now);
+}
+
+// A flood would otherwise fetch the tokens one by one as they come.
+Nanos Account::pause_after(const Borrowing& call, const Grant& grant) const {
+  const Meter& meter = call.key.meter;
+  if (!call.greedy || call.extra == 0 || grant.retry_after == 0) return grant.retry_after;
+  if (meter.algorithm != Algorithm::sliding_window) return std::max(grant.retry_after, call.life);
+  // Gateways with a large share come back soon, and no two at the same time.
+  const double share = (lately_borrowed_ + 1) / static_cast<double>(meter.capacity);
+  const auto usual = static_cast<Nanos>(std::min(
+      1.5 * static_cast<double>(call.life), static_cast<double>(meter.period) / kFetchesInAWindow / share));
+  return grant.retry_after + static_cast<Nanos>(rlbpf_mix(call.sent) % (2 * usual + 1));
 }
 
 void Account::remember_refusal(const Borrowing& call, const Grant& grant, Nanos now) {
@@ -256,10 +292,7 @@ void Account::remember_refusal(const Borrowing& call, const Grant& grant, Nanos 
                                    : grant.tokens;
   refusal_ = {false, grant.used + counted, grant.reset_after, grant.retry_after, grant.receipt};
   refusal_at_ = now;
-  Nanos quiet = std::min(grant.retry_after, kLongestMemory);
-  // A flood would otherwise fetch the tokens one by one as they come.
-  if (call.greedy && call.extra > 0 && grant.retry_after > 0 && meter.algorithm != Algorithm::fixed_window)
-    quiet = std::max(quiet, call.life);
+  const Nanos quiet = std::min(pause_after(call, grant), kLongestMemory);
   const bool outdated = meter.capacity != key_.meter.capacity || meter.interval != key_.meter.interval;
   const bool owes_refund =
       std::ranges::any_of(repayments_, [](const Repayment& repayment) { return !repayment.lapsed; });
@@ -270,7 +303,7 @@ Nanos Account::due() const {
   Nanos due =
       calling_
           ? kNever
-          : std::max({demand_since_ + 2 * usual_life(key_.meter), refused_until_, last_refused_ + kSecond});
+          : std::max({demand_since_ + 2 * loan_life(key_.meter), refused_until_, last_refused_ + kSecond});
   if (!calling_ && report_due() != kNever) due = report_due();
   if (!loans_.empty()) due = std::min(due, loans_.front().expires);
   for (const Waiter& waiter : waiters_) due = std::min(due, waiter.deadline);
@@ -281,7 +314,7 @@ bool Account::is_idle(Nanos now) const {
   if (calling_ || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0)
     return false;
   return now >= refused_until_ && !is_greedy(now) &&
-         (!key_.leased || now >= demand_since_ + 2 * usual_life(key_.meter));
+         (!key_.leased || now >= demand_since_ + 2 * loan_life(key_.meter));
 }
 
 }  // namespace rlbpf

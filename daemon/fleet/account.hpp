@@ -36,6 +36,7 @@ class Account {
     std::int64_t spent = 0;
     Nanos granted_at = 0;
     Nanos expires = 0;
+    std::vector<EarlySpending> spendings;  // oldest first
 
     std::int64_t left() const { return grant.tokens - spent; }
   };
@@ -47,7 +48,7 @@ class Account {
   };
 
   bool is_greedy(Nanos now) const;
-  Nanos loan_life(Nanos now) const;
+
   void count_demand(Nanos now);
   // Requests within the last life of a loan, or 0 for a key too slow to borrow for.
   std::int64_t demand(Nanos now) const;
@@ -55,8 +56,10 @@ class Account {
   bool wants_early_loan(Nanos now) const;
   Nanos report_due() const;
   Outcome spend(Loan& loan, Nanos now) const;
+  void note_spending(Loan& loan, Nanos now) const;
   std::optional<Outcome> spend_or_refuse(Nanos now);
   void repay(Repayment repayment);
+  Nanos pause_after(const Borrowing& call, const Grant& grant) const;
   void remember_refusal(const Borrowing& call, const Grant& grant, Nanos now);
 
   SharedKey key_;
@@ -65,10 +68,13 @@ class Account {
   absl::InlinedVector<Waiter, 1> waiters_;
   std::vector<Repayment> repayments_;
   Nanos repay_by_ = 0;
+  std::vector<EarlySpending> early_spendings_;  // worth no call of their own
   Denials denials_;
   bool calling_ = false;
   bool last_loan_whole_ = false;
   Nanos round_trip_ = 0;
+  double lately_borrowed_ = 0;  // tokens, each fading over a period
+  Nanos last_borrowed_ = 0;
 
   Outcome refusal_;  // as of `refusal_at_`
   Nanos refusal_at_ = 0;

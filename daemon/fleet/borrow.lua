@@ -5,7 +5,9 @@ local deadline, capacity, period, interval = argument(2), argument(3), argument(
 local window, needed, extra, greedy, life = argument(6), argument(7), argument(8), ARGV[9] == '1', argument(10)
 local count_denied, denials, denied_at = ARGV[11] == '1', argument(12), now - argument(13)
 local margin = argument(14)
-local first_repayment = 15 -- then receipt, count and lapsed, for each
+-- The rest come in threes: a repayment's receipt, count and lapsed, then an early spending's receipt, count and time.
+local first_repayment = 16
+local last_repayment = first_repayment + 3 * (argument(15) - 1)
 local changes = needed + extra + denials > 0 or #ARGV >= first_repayment
 
 -- Nobody waits for this call any more, or it names a window that is not the present one.
@@ -44,7 +46,7 @@ local function token_bucket()
     owed = math.min(capacity, owed + denials)
   end
   refill(now)
-  for i = first_repayment, #ARGV, 3 do
+  for i = first_repayment, last_repayment, 3 do
     -- A bucket that has filled up since the loan has made good those tokens already.
     if ARGV[i + 2] == '0' or near_full_at <= argument(i) then owed = math.max(0, owed - argument(i + 1)) end
   end
@@ -63,7 +65,7 @@ end
 local function fixed_window()
   local id = tonumber(string.match(key, '%d+$'))
   local used = tonumber(redis.call('GET', key) or 0) + denials
-  for i = first_repayment, #ARGV, 3 do
+  for i = first_repayment, last_repayment, 3 do
     if argument(i) == id then used = math.max(0, used - argument(i + 1)) end
   end
   local tokens, refused = share(capacity - used)
@@ -97,18 +99,29 @@ local function sliding_window()
     total = total + count
   end
 
+  local receipt, held = nil, 0
+  for i = last_repayment + 3, #ARGV, 3 do
+    if argument(i) ~= receipt then
+      if held > 0 then add(receipt, held) end
+      receipt, held = argument(i), drop(ARGV[i], ARGV[i])
+    end
+    local count = math.min(held, argument(i + 1))
+    held = held - count
+    if count > 0 then add(receipt - argument(i + 2), count) end
+  end
+  if held > 0 then add(receipt, held) end
   if total > 0 then
     drop(0, whole(now - period))
     -- Times from before the clock was set back.
     local ahead = drop(whole(now + 1e6), '+inf')
     if ahead > 0 then add(now, ahead) end
   end
-  for i = first_repayment, #ARGV, 3 do add(argument(i), -argument(i + 1)) end
+  for i = first_repayment, last_repayment, 3 do add(argument(i), -argument(i + 1)) end
   if denials > 0 then add(denied_at, denials) end
 
   local used = math.min(total, capacity)
   local tokens, refused = share(capacity - total)
-  -- A loan counts from its end, the last moment at which a token of it may be spent.
+  -- A loan counts from its end, the last moment at which a token of it may be spent, until told better.
   local time = tokens > needed and now + life or now
   if tokens + refused > 0 then add(time, tokens + refused) end
 

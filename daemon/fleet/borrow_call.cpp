@@ -42,10 +42,15 @@ RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times) {
                          flag(meter.count_denied),
                          std::to_string(denials.count),
                          microseconds(denials.count > 0 ? borrowing.sent - denials.latest : 0),
-                         std::to_string(borrowing.margin)};
+                         std::to_string(borrowing.margin),
+                         std::to_string(borrowing.repayments.size())};
   for (const Repayment& repayment : borrowing.repayments) {
     arguments.insert(arguments.end(), {std::to_string(repayment.receipt), std::to_string(repayment.count),
                                        flag(repayment.lapsed)});
+  }
+  for (const EarlySpending& spending : borrowing.early_spendings) {
+    arguments.insert(arguments.end(), {std::to_string(spending.receipt), std::to_string(spending.count),
+                                       microseconds(spending.by)});
   }
   return arguments;
 }

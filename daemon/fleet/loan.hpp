@@ -14,6 +14,14 @@ struct Repayment {
   bool lapsed = false;  // left over from a loan, rather than refunded for a refused request
 };
 
+// Tokens of a sliding window that were spent before their loan's end, from which they count until this is
+// told.
+struct EarlySpending {
+  std::int64_t receipt = 0;
+  std::int64_t count = 0;
+  Nanos by = 0;
+};
+
 // Refusals that count, made from memory since the last call.
 struct Denials {
   std::int64_t count = 0;
@@ -28,10 +36,11 @@ struct Borrowing {
   std::int64_t needed = 0;  // by requests that wait
   std::int64_t extra = 0;   // ahead of need
   std::int64_t margin = 0;  // for chance, if the budget can well spare it
-  bool greedy = false;      // may take the last of the budget ahead of need
+  bool greedy = false;      // may take the last of a budget that comes back bit by bit
   Nanos life = 0;           // of the extra tokens, from `sent`
   Denials denials;
   std::vector<Repayment> repayments;
+  std::vector<EarlySpending> early_spendings;
 };
 
 struct Grant {

@@ -5,6 +5,7 @@ namespace rlbpf {
 std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, Nanos now) {
   Shard& shard = shard_of(key.fingerprint);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
   const auto entry = shard.accounts.find(key.fingerprint);
   if (entry == shard.accounts.end()) return std::nullopt;
   entry->second.account.follow(key);
@@ -14,6 +15,7 @@ std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, Nanos now) 
 std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, Nanos now) {
   Shard& shard = shard_of(key.fingerprint);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
   const auto entry = shard.accounts.find(key.fingerprint);
   if (entry == shard.accounts.end()) return std::nullopt;
   entry->second.account.follow(key);
@@ -33,8 +35,9 @@ LoanBook::Accounts::iterator LoanBook::open(Shard& shard, SharedQuestion questio
 void LoanBook::ask(SharedQuestion question, Nanos now, Callback callback) {
   Shard& shard = shard_of(question.key.fingerprint);
   const bool charges = question.charges;
-  const Nanos deadline = now - question.waited + timeout_ - std::min(kTick, timeout_ / 8);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
+  const Nanos deadline = now - question.waited + timeout_ - std::min(kTick, timeout_ / 8);
   const auto entry = open(shard, std::move(question), now);
   entry->second.account.wait(charges, deadline, std::move(callback));
   advance(shard, entry, now);
@@ -43,6 +46,7 @@ void LoanBook::ask(SharedQuestion question, Nanos now, Callback callback) {
 void LoanBook::refund(const SharedQuestion& question, std::int64_t receipt, Nanos now) {
   Shard& shard = shard_of(question.key.fingerprint);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
   const auto entry = open(shard, question, now);
   entry->second.account.refund(receipt, now);
   advance(shard, entry, now);
@@ -52,6 +56,7 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
   if (grant && now - call.sent > timeout_) timeouts_.fetch_add(1, std::memory_order_relaxed);
   Shard& shard = shard_of(call.key.fingerprint);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
   const auto entry = shard.accounts.find(call.key.fingerprint);
   entry->second.account.settle(call, grant, now);
   advance(shard, entry, now);
@@ -79,6 +84,7 @@ bool LoanBook::tick(Nanos now) {
   bool has_work = false;
   for (Shard& shard : shards_) {
     const std::lock_guard lock(shard.mutex);
+    now = shard.catch_up(now);
     while (!shard.agenda.empty() && shard.agenda.top().first <= now) {
       const auto [due, key] = shard.agenda.top();
       shard.agenda.pop();

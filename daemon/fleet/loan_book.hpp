@@ -2,6 +2,7 @@
 
 #include <absl/container/node_hash_map.h>
 
+#include <algorithm>
 #include <array>
 #include <mutex>
 #include <queue>
@@ -46,6 +47,10 @@ class LoanBook : public SharedStore {
     std::mutex mutex;
     Accounts accounts;
     std::priority_queue<Appointment, std::vector<Appointment>, std::greater<>> agenda;
+    Nanos latest = 0;
+
+    // A thread may have read its clock before another thread's call was sent and answered.
+    Nanos catch_up(Nanos now) { return latest = std::max(latest, now); }
   };
 
   Shard& shard_of(Fingerprint key) { return shards_[(key >> 1) % shards_.size()]; }

@@ -7,18 +7,13 @@
 #include <tuple>
 
 #include "base/crypto.hpp"
+#include "rlbpf/kernel_layout.h"
 
 namespace rlbpf {
 namespace {
 
 // Spare places keep a table that holds `most_keys` from evicting: 56 bytes a key in all.
 constexpr double kPlacesPerKey = 1.75;
-
-std::uint64_t mix(std::uint64_t value) {
-  value = (value ^ (value >> 32)) * 0xd6e8feb86659fd93ULL;
-  value = (value ^ (value >> 32)) * 0xd6e8feb86659fd93ULL;
-  return value ^ (value >> 32);
-}
 
 }  // namespace
 
@@ -40,7 +35,7 @@ std::uint64_t KeyTable::hash(std::string_view text) const {
 }
 
 Fingerprint KeyTable::fingerprint(std::uint64_t limit, std::uint64_t key, const Meter& meter) {
-  return mix(mix(limit + meter.identity) ^ key) | 1;
+  return rlbpf_mix(rlbpf_mix(limit + meter.identity) ^ key) | 1;
 }
 
 void KeyTable::Place::clear() const {
@@ -119,6 +114,7 @@ void KeyTable::grow(Shard& shard, Nanos now) {
 Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
   Place place = find(shard, key);
   if (place.key == nullptr) place = insert(shard, key, now.steady);
   return rlbpf::charge(*place.usage, meter, now);
@@ -127,6 +123,7 @@ Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now) {
 Outcome KeyTable::peek(Fingerprint key, const Meter& meter, Instant now) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
   if (const Place place = find(shard, key); place.key != nullptr)
     return rlbpf::peek(*place.usage, meter, now);
   Usage unused{};

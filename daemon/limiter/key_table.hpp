@@ -50,6 +50,10 @@ class KeyTable {
   struct alignas(64) Shard {
     mutable std::mutex mutex;
     std::vector<Set> sets{1};
+    Instant latest{};
+
+    // A thread that was held up brings an old time, by which a bucket would forgive and a window start anew.
+    Instant catch_up(Instant now) { return latest = now.steady < latest.steady ? latest : now; }
   };
   struct Place {
     Fingerprint* key = nullptr;

@@ -101,14 +101,13 @@ void Exchange::decide() {
   phase_ = question ? Phase::deciding : Phase::unused;
   if (!question) return;
   question->waited = loop().now().steady - started_;
-  worker_.services().store->ask(std::move(*question), loop().now().steady,
-                                [this](std::optional<Outcome> outcome) {
-                                  loop().post([this, outcome] {
-                                    decision_.answer(outcome, loop().now());
-                                    decide();
-                                    if (phase_ != Phase::deciding) act();
-                                  });
-                                });
+  worker_.services().store->ask(std::move(*question), steady_now(), [this](std::optional<Outcome> outcome) {
+    loop().post([this, outcome] {
+      decision_.answer(outcome, loop().now());
+      decide();
+      if (phase_ != Phase::deciding) act();
+    });
+  });
 }
 
 void Exchange::act() {

@@ -90,6 +90,28 @@ INSTANTIATE_TEST_SUITE_P(, BorrowScript,
                            return std::string(name_of(info.param, kAlgorithmNames));
                          });
 
+class SlidingScript : public BorrowScript {};
+
+TEST_F(SlidingScript, TokensThatWereSpentEarlyComeFreeEarly) {
+  const Meter meter = meter_of(Algorithm::sliding_window, 10, kSecond);
+  const Borrowing all{.key = {.meter = meter},
+                      .name = "key",
+                      .needed = 1,
+                      .extra = 9,
+                      .greedy = true,
+                      .life = 80 * kMillisecond};
+  const Grant loan = redis_->borrow(all, {kStart, kStart}, kStart).value();
+  ASSERT_EQ(loan.tokens, 10);
+
+  const Nanos told = kStart + 100 * kMillisecond;
+  redis_->borrow({.key = all.key, .name = "key", .early_spendings = {{loan.receipt, 4, 60 * kMillisecond}}},
+                 {told, told}, told);
+
+  EXPECT_EQ(borrow(meter, kStart + 1019 * kMillisecond, 10).tokens, 0);
+  EXPECT_EQ(borrow(meter, kStart + 1020 * kMillisecond, 10).tokens, 4);
+  EXPECT_EQ(borrow(meter, kStart + 1080 * kMillisecond, 10).tokens, 6);
+}
+
 TEST(CounterKey, NamesTheWindow) {
   EXPECT_EQ(
       counter_key(meter_of(Algorithm::fixed_window, 500, kMinute), "ip:192.168.1.100", 1709136060 * kSecond),

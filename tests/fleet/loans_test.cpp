@@ -69,6 +69,14 @@ TEST_P(Loans, ASaturatingClientGetsNearlyAllAndNoMore) {
   }
 }
 
+TEST_P(Loans, ASaturatingClientKeepsItsPace) {
+  for (const std::int64_t count : {400, 2000}) {
+    Scenario flood = scenario(count, kSecond, 3);
+    flood.duration = 8 * kSecond;
+    EXPECT_GE(run(flood).pace(flood.meter), 0.95) << count << "/s";
+  }
+}
+
 TEST_P(Loans, AClientAtFourFifthsIsNeverRefused) {
   for (const Nanos moves_every : {Nanos(0), 30 * kMillisecond, 200 * kMillisecond}) {
     Scenario polite = scenario(kHotRate, kSecond, 0.8);
@@ -80,10 +88,8 @@ TEST_P(Loans, AClientAtFourFifthsIsNeverRefused) {
 TEST_P(Loans, AHotKeyCostsOneCallForManyRequests) {
   for (const auto& [count, load] : {std::pair(2 * kHotRate, 0.5), {kHotRate, 2}}) {
     const test::Run hot = run(scenario(count, kSecond, load));
-    // Loans must be short there, or a saturating client would get under 95%.
-    const bool short_loans =
-        GetParam().algorithm == Algorithm::sliding_window && load > 1 && GetParam().gateways > 3;
-    EXPECT_GE(hot.admitted.size() / hot.calls, short_loans ? 20 : 25) << count << "/s at " << load;
+
+    EXPECT_GE(hot.admitted.size() / hot.calls, 25) << count << "/s at " << load;
   }
 }
 
@@ -99,6 +105,16 @@ TEST_P(Loans, CallsDoNotGrowWithAFloodOfRefusals) {
       EXPECT_LE(run(flood).calls, 20 + flood.gateways * (4 * 4 + 16 + 4)) << leased << count_denied;
     }
   }
+}
+
+class FixedWindowLoans : public Loans {};
+
+TEST_F(FixedWindowLoans, DoNotStarveAnotherGatewayEarlyInAWindow) {
+  const Scenario flood{.meter = meter_of(Algorithm::fixed_window, 400, kSecond),
+                       .gateways = 10,
+                       .requests_per_second = 1200,
+                       .duration = 2400 * kMillisecond};
+  EXPECT_GE(run(flood).admitted.size(), 0.97 * allowance(flood.meter, flood.duration));
 }
 
 INSTANTIATE_TEST_SUITE_P(, Loans, testing::ValuesIn(fleets()), [](const testing::TestParamInfo<Fleet>& info) {

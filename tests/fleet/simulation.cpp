@@ -165,6 +165,14 @@ double Run::peak_from_fresh(const Meter& meter) const {
   return peak;
 }
 
+double Run::pace(const Meter& meter) const {
+  const auto capacity = static_cast<std::size_t>(meter.capacity);
+  double periods = 0;
+  for (std::size_t i = 3 * capacity; i < admitted.size(); ++i)
+    periods += static_cast<double>(admitted[i] - admitted[i - capacity]) / meter.period;
+  return static_cast<double>(admitted.size() - 3 * capacity) / periods;
+}
+
 Run simulate(const Scenario& scenario, ClockedRedis& redis) { return World(scenario, redis).run(); }
 
 }  // namespace rlbpf::test

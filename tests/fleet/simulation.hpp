@@ -34,6 +34,8 @@ struct Run {
   double peak(const Meter& meter) const;
   // The same for a bucket, counted from the first request.
   double peak_from_fresh(const Meter& meter) const;
+  // The share of its rate at which a meter with one period's capacity admitted, once its start was behind it.
+  double pace(const Meter& meter) const;
 };
 
 Meter meter_of(Algorithm algorithm, std::int64_t count, Nanos period, std::int64_t burst = 0);

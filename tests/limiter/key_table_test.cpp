@@ -153,5 +153,13 @@ TEST(KeyTable, ALateThreadDoesNotWipeTheNextFixedWindow) {
   EXPECT_FALSE(table.charge(key(1), meter, kStart).allowed);
 }
 
+TEST(KeyTable, ALateThreadDoesNotRefillABucket) {
+  const Meter meter = meter_of(Algorithm::token_bucket, 1, kSecond);
+  KeyTable table(100);
+  EXPECT_TRUE(table.charge(key(1), meter, kStart).allowed);
+  table.charge(key(1), meter, kStart + -kSecond);
+  EXPECT_FALSE(table.charge(key(1), meter, kStart).allowed);
+}
+
 }  // namespace
 }  // namespace rlbpf::test
