@@ -28,6 +28,19 @@ inline int pin_to(int cpu) {
   return sched_setaffinity(0, sizeof only, &only) == 0 ? 0 : errno;
 }
 
+// Keeps the calling thread on its CPU while it lasts.
+class Pinned {
+ public:
+  Pinned() {
+    sched_getaffinity(0, sizeof before_, &before_);
+    pin_to(sched_getcpu());
+  }
+  ~Pinned() { sched_setaffinity(0, sizeof before_, &before_); }
+
+ private:
+  cpu_set_t before_{};
+};
+
 template <typename Work>
 auto on_cpu(int cpu, const Work& work) {
   const auto pinned_work = [&] {

@@ -6,6 +6,7 @@
 #include <netinet/tcp.h>
 
 #include "cases.hpp"
+#include "cpus.hpp"
 
 namespace rlbpf::test {
 namespace {
@@ -175,6 +176,8 @@ TEST_P(PacketTable, ControlMessagesEscapeACatchAllRule) {
 
 TEST_P(PacketTable, ControlMessagesAreNoUnlimitedHole) {
   constexpr std::uint32_t kBurst = 2000;
+  // A loan would stay behind on a CPU that the thread leaves.
+  const Pinned pinned;
   const Harness& limiter = Harness::shared(hook(), kCatchAll);
   EXPECT_EQ(limiter.passed_of(kBurst + 100, Packet::arp()), kBurst);
   std::uint64_t passed = 0;

@@ -13,6 +13,7 @@ using enum Verdict;
 // clock, so the flood's start and end are known only to lie between two readings.
 struct FloodShare {
   Nanos began_by = 0;
+  Nanos first_drop = 0;
   Nanos lasted_until = 0;
   std::uint64_t passed = 0;
   std::uint64_t dropped = 0;
@@ -36,7 +37,9 @@ FloodShare flood_for(Nanos duration, const Harness& limiter, const Frame& flood,
       share.polite_lost += limiter.send(polite) == drop ? 1 : 0;
       polite_due = now + polite_gap;
     }
-    done = share.lasted_until - share.began_by >= (verdict == drop ? duration : 10 * duration);
+    if (verdict == drop && share.first_drop == 0) share.first_drop = now;
+    done = verdict == drop ? share.lasted_until - share.first_drop >= duration
+                           : share.lasted_until - share.began_by >= 30 * duration;
   }
   return share;
 }

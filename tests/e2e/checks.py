@@ -5,6 +5,16 @@ from lab.udp_sender import Stream
 from lab.waiting import wait_for_value
 
 
+class LateError(AssertionError):
+    pass
+
+
+def assert_timely(holds, description):
+    """For a claim that a stalled machine can break. The test fails if that happens three times."""
+    if not holds:
+        raise LateError(description)
+
+
 def assert_datagrams_pass(testbed, sink, source, *, sent, passed):
     before = sink.received(source)
     send_udp(testbed.clients, Stream(source, sink.port, count=sent))

@@ -2,6 +2,7 @@
 
 import time
 
+from checks import assert_timely
 from fleet_rig import new_key
 from lab.waiting import TIMEOUT, wait_for_value
 from policies import bucket
@@ -31,11 +32,9 @@ def assert_sharing_resumes(fleet):
     wait_for_value(lambda: try_new_key(fleet), SHARED)
     fleet.wait_for_redis(up=True)
     seconds = time.monotonic() - started
-    print(f"sharing resumed after {seconds:.2f} s")
-    assert seconds <= 2
+    assert_timely(seconds <= 2, f"sharing resumed after {seconds:.2f} s")
 
 
 def assert_no_long_wait(rounds, timeout):
     longest = max(each.answered - each.sent for each in rounds)
-    print(f"the longest wait was {longest * 1000:.0f} ms")
-    assert longest <= timeout + SCHEDULING_SLACK
+    assert_timely(longest <= timeout + SCHEDULING_SLACK, f"a request waited {longest:.3f} s")

@@ -1,4 +1,4 @@
-"""Small policies. Their buckets refill once a minute, so a test's counts are exact."""
+"""Small policies. Their buckets refill once a minute at most, so a test's counts are exact."""
 
 UDP_PORT = 5353
 
@@ -9,7 +9,7 @@ def bucket(burst, **fields):
 
 def udp_rule(burst, **fields):
     match = {"protocol": "udp", "ports": [UDP_PORT]}
-    return {"name": "udp", "match": match, **bucket(burst), **fields}
+    return {"name": "udp", "match": match, "rate": "1/h", "burst": burst, **fields}
 
 
 def packet_policy(*rules):

@@ -12,8 +12,6 @@ BUDGET_HEADERS = ("X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Res
 
 class Site:
     def __init__(self, testbed, policy, redis=None, *, options=(), environment=None, host="a.test"):
-        # On a busy machine, the default timeout would turn a slow answer into a Redis failure.
-        options = ["--redis-timeout", "5s", *options]
         self.daemon = testbed.start_daemon(
             policy, redis=redis, options=options, environment=environment
         )

@@ -101,8 +101,8 @@ def test_refusals_outside_the_period_do_not_count(testbed):
     rude = testbed.client(daemon, RUDE)
     rude.statuses(AFTER)
 
-    time.sleep(2)  # A sliding window remembers the period before it.
-    rude.statuses(AFTER - 1)
+    time.sleep(1.1)
+    assert rude.statuses(AFTER - 1) == [429] * (AFTER - 1)
 
     assert bans(daemon) == {}
 
@@ -221,7 +221,7 @@ def test_detect_reports_the_ban_once_and_makes_none(testbed):
     assert set(testbed.client(daemon, RUDE).statuses(4 * AFTER)) == {200}
 
     assert_metric(daemon, "rlbpf_bans_made_total", 1, cause="detected")
-    wait_until(lambda: f"would have banned {RUDE} for 10m" in daemon.log, "it is logged")
+    daemon.wait_for_log(f"would have banned {RUDE} for 10m")
     assert bans(daemon) == {}
     assert is_answered(testbed, RUDE, daemon.ports.http)
 
@@ -267,7 +267,7 @@ def test_full_table_is_reported_and_counted(testbed):
     refuse_each(proxy.sock, [OTHER])
 
     assert daemon.metric("rlbpf_ban_overflows_total") == 1
-    wait_until(lambda: "bans is full" in daemon.log, "it is logged")
+    daemon.wait_for_log("bans is full")
     assert is_answered(testbed, OTHER, daemon.ports.http)
     assert "is full" in daemon.control("ban", "add", OTHER, check=False).stderr
     assert len(daemon.control("ban", "list").stdout.splitlines()) == 1 + CAPACITY

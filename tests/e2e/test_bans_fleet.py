@@ -16,7 +16,7 @@ from ban_rig import (
     is_dropped,
     offend,
 )
-from checks import assert_metric
+from checks import assert_metric, assert_timely
 from lab.waiting import TIMEOUT, wait_for_value, wait_until
 
 # One second, and more where LAB_PATIENCE says that the machine is slow.
@@ -42,7 +42,7 @@ def wait_for_bans(daemon, *addresses):
 def assert_spreads(daemon, count):
     started = time.monotonic()
     assert_metric(daemon, "rlbpf_bans", count)
-    assert time.monotonic() - started < SPREAD_SECONDS
+    assert_timely(time.monotonic() - started < SPREAD_SECONDS, "the change took over a second")
 
 
 def test_bans_and_removals_spread_within_a_second(testbed, join):
@@ -100,7 +100,7 @@ def test_gateway_that_was_cut_off_catches_up_both_ways(testbed, redis, join):
     first = join()
     redis.command("ACL", "SETUSER", "far", "on", ">secret", "~*", "&*", "+@all")
     url = f"redis://far:secret@{redis.address}"
-    far = testbed.start_daemon(ban_policy(), options=["--redis", url])
+    far = testbed.start_daemon(ban_policy(), options=["--redis", url, "--redis-timeout", "2s"])
     first.control("ban", "add", POLITE)
     wait_for_bans(far, POLITE)
     redis.command("ACL", "SETUSER", "far", "off")

@@ -3,6 +3,7 @@
 import filecmp
 import random
 
+from checks import assert_timely
 from lab.network import GATEWAY_V4
 from policies import UNLIMITED, http_policy
 
@@ -27,7 +28,7 @@ def test_curl_gets_through_by_waiting_for_retry_after(testbed):
     options = ["--retry", "1", "--output", testbed.folder / "#1", "--write-out", "%{http_code}\n"]
 
     assert curl(testbed, daemon, "/[1-2]", *options).splitlines() == ["200", "200"]
-    assert daemon.metric("rlbpf_requests_total", action="limited") == 1
+    assert_timely(daemon.metric("rlbpf_requests_total", action="limited") == 1, "not one refusal")
 
 
 def test_curl_uploads_and_downloads_a_file(testbed):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from checks import assert_timely
 from lab.cli import REPOSITORY
 from lab.network import CLIENTS_V4
 from lab.waiting import TIMEOUT
@@ -58,9 +59,10 @@ def test_demo_measures_every_policy(demo, folder):
         if traffic == "polite client":
             assert passed == sent > 0
         elif traffic == "banned flood":
-            assert 0 < passed < limit < sent
+            assert 0 < passed < limit
+            assert_timely(limit < sent, "the flood was too slow")
         else:
-            assert 0.9 * limit <= passed <= 1.02 * limit + 1 < sent
+            assert_timely(0.9 * limit <= passed <= 1.02 * limit + 1 < sent, output)
     ((banned, dropped),) = BAN.findall(output)
     assert banned == CLIENTS_V4[3]
     assert int(dropped) > 0

@@ -41,7 +41,7 @@ def assert_shares(testbed, url, *options):
 def assert_is_refused(testbed, url, reason, *options):
     fleet = Fleet(testbed, url, LIMITS, size=1, options=["--log-level", "debug", *options])
     assert try_new_key(fleet) == WITHOUT_REDIS["fail_close"]
-    wait_until(lambda: "is unavailable" in fleet.daemons[0].log, "the daemon warns")
+    fleet.daemons[0].wait_for_log("is unavailable")
     assert reason in fleet.daemons[0].log
     assert SECRET not in everything_said_by(fleet.daemons[0])
 
@@ -144,7 +144,7 @@ def test_sentinel_failover(testbed, redis):
         "sentinel down-after-milliseconds main 1000",
         "sentinel failover-timeout main 2000",
     )
-    wait_until(lambda: "+slave" in sentinel.log, "the sentinel knows the replica")
+    sentinel.wait_for_log("+slave")
     hosts = f"redis+sentinel://{absent.address},{sentinel.address}"
     assert_is_refused(testbed, f"{hosts}/other?sentinel_password={SECRET}", "no master named")
     fleet, key = assert_shares(testbed, f"{hosts}/main?sentinel_password={SECRET}"), new_key()
@@ -153,7 +153,7 @@ def test_sentinel_failover(testbed, redis):
 
     with fleet.load("leased", "exact") as rounds:
         redis.kill()
-        wait_until(lambda: "+promoted-slave" in sentinel.log, "the replica is promoted")
+        sentinel.wait_for_log("+promoted-slave")
         assert_sharing_resumes(fleet)
 
     assert_no_long_wait(rounds, 0)

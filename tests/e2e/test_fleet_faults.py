@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from checks import assert_timely
 from fleet_checks import (
     LIMITS,
     SHARED,
@@ -85,12 +86,16 @@ def assert_fail_modes_decide_at_once(fleet):
         assert try_new_key(fleet, mode) == expected
     started = time.monotonic()
     assert fleet.ask("fail_open", new_key(), 200) == {200: 200}
-    assert time.monotonic() - started < 10 * TIMEOUT
+    assert_timely(time.monotonic() - started < 10 * TIMEOUT, "requests waited for Redis")
     for daemon in fleet.daemons:
         assert daemon.metric("rlbpf_redis_errors_total") > 0
         for mode in WITHOUT_REDIS:
             assert daemon.metric("rlbpf_redis_fallbacks_total", fail_mode=mode) >= 4
         assert daemon.probe("/readyz").status == 200
+
+
+def assert_each_warned_once(fleet):
+    wait_for_value(lambda: [daemon.log.count(WARNING) for daemon in fleet.daemons], [1, 1])
 
 
 def test_redis_absent_at_start(testbed, redis):
@@ -102,7 +107,7 @@ def test_redis_absent_at_start(testbed, redis):
         assert_sharing_resumes(fleet)
 
     assert_no_long_wait(rounds, TIMEOUT)
-    assert [daemon.log.count(WARNING) for daemon in fleet.daemons] == [1, 1]
+    assert_each_warned_once(fleet)
 
 
 @pytest.mark.parametrize("fault", [killed, frozen, cut_off, demoted, out_of_memory, loading])
@@ -121,7 +126,7 @@ def test_an_outage_follows_fail_modes_and_then_sharing_resumes(testbed, redis, f
 
     assert_no_long_wait(rounds, TIMEOUT)
     assert set(totals(rounds)) == {200}
-    assert [daemon.log.count(WARNING) for daemon in fleet.daemons] == [1, 1]
+    assert_each_warned_once(fleet)
     assert fleet.daemons[0].peak_memory() - memory < 16 << 20
     assert redis.keys_without_expiry() == []
 
@@ -136,14 +141,14 @@ def test_a_flush_is_no_outage(testbed, redis, command):
             redis.command(*command.split())
             assert try_new_key(fleet) == SHARED
 
-    assert set(totals(rounds)) <= {200}
+    assert set(totals(rounds)) == {200}
     assert [daemon.metric("rlbpf_redis_errors_total") for daemon in fleet.daemons] == [0, 0]
     assert redis.keys_without_expiry() == []
 
 
 def test_calls_that_timed_out_neither_charge_nor_yield_tokens(testbed, redis):
     redis.start()
-    fleet, key = start_fleet(testbed, redis), new_key()
+    fleet, key = Fleet(testbed, redis.url, LIMITS, timeout="900ms"), new_key()
     assert fleet.ask("quota", key, 40) == {200: 40}
 
     with frozen(redis):
@@ -171,7 +176,7 @@ def test_an_old_window_is_not_charged_to_a_new_one(testbed, redis):
 @pytest.mark.parametrize("algorithm", ["token_bucket", "fixed_window", "sliding_window"])
 def test_a_killed_daemon_takes_only_its_loans_with_it(testbed, redis, algorithm):
     redis.start()
-    quota = bucket(2000) if algorithm == "token_bucket" else {"rate": "2000/d"}
+    quota = bucket(2000) if algorithm == "token_bucket" else {"rate": "2000/1000d"}
     fleet, key = Fleet(testbed, redis.url, {"quota": quota | {"algorithm": algorithm}}), new_key()
     admitted = totals(fleet.offer("quota", key, rate=1000, seconds=0.4))[200]
 
@@ -188,7 +193,7 @@ def test_a_killed_daemon_takes_only_its_loans_with_it(testbed, redis, algorithm)
 @pytest.mark.parametrize("algorithm", ["token_bucket", "fixed_window", "sliding_window"])
 def test_daemons_on_different_revisions_keep_to_the_larger_limit(testbed, redis, algorithm, sync):
     def revision(count):
-        size = bucket(count) if algorithm == "token_bucket" else {"rate": f"{count}/d"}
+        size = bucket(count) if algorithm == "token_bucket" else {"rate": f"{count}/1000d"}
         return {"quota": size | {"algorithm": algorithm, "sync": sync}}
 
     redis.start()

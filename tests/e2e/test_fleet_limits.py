@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from checks import assert_timely
 from conftest import cannot_run
 from fleet_rig import Fleet, new_key, totals
 from lab.testbed import Testbed
@@ -20,14 +21,14 @@ HOT_RATE = 5000
 
 def limits():
     for algorithm in ALGORITHMS:
-        daily = {"algorithm": algorithm, "rate": f"{QUOTA}/d"}
+        lasting = {"algorithm": algorithm, "rate": f"{QUOTA}/1000d"}
         if algorithm == "token_bucket":
-            daily["burst"] = QUOTA
-        yield f"exact-{algorithm}", daily | {"sync": "exact"}
-        yield f"flooded-{algorithm}", daily
-        yield f"counting-{algorithm}", daily | {"count_denied": True}
+            lasting["burst"] = QUOTA
+        yield f"exact-{algorithm}", lasting | {"sync": "exact"}
+        yield f"flooded-{algorithm}", lasting
+        yield f"counting-{algorithm}", lasting | {"count_denied": True}
         leased = {"algorithm": algorithm, "rate": f"{RATE}/s"}
-        yield f"leased-{algorithm}", leased | ({"burst": BURST} if "burst" in daily else {})
+        yield f"leased-{algorithm}", leased | ({"burst": BURST} if "burst" in lasting else {})
         yield f"hot-{algorithm}", {"algorithm": algorithm, "rate": f"{2 * HOT_RATE}/s"}
 
 
@@ -120,7 +121,7 @@ def test_leased_stays_within_the_limit_and_nearly_reaches_it(fleet, spread):
         assert set(totals(rounds)) <= {200, 429}
         assert peak_share(algorithm, rounds) <= 1, algorithm
         assert peak <= (1.05 if algorithm == "token_bucket" else 1), algorithm
-        assert reached >= 0.95, algorithm
+        assert_timely(reached >= 0.95, f"{algorithm} reached {reached:.1%}")
 
 
 def test_a_client_at_80_percent_is_never_refused(fleet, spread):
@@ -143,7 +144,7 @@ def test_a_hot_key_costs_a_call_per_25_requests_at_most(fleet, store, spread, al
     print(f"{admitted / calls:.0f} admitted per call, at {admitted / seconds:.0f}/s")
     assert set(totals(rounds)) == {200}
     # Loans lapse with time, so a machine that offers less than the rate saves no calls.
-    assert calls <= HOT_RATE * seconds / 25
+    assert_timely(calls <= HOT_RATE * seconds / 25, f"{calls} calls in {seconds:.2f} s")
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

@@ -3,6 +3,7 @@
 import socket
 import time
 
+from checks import assert_timely
 from lab.network import CLIENTS_V4
 from policies import UDP_PORT, packet_policy, udp_rule
 
@@ -30,7 +31,7 @@ def start_gateway(testbed, redis, number):
         f"neighbour add {address} lladdr {mac} dev {far}",
     )
     policy = packet_policy(udp_rule(BURST, rate=f"{RATE}/s", sync="leased"))
-    options = ["--interface", near, "--attach", "tc", "--redis-timeout", "2s"]
+    options = ["--interface", near, "--attach", "tc"]
     testbed.start_daemon(policy, proxy=False, redis=redis, options=options)
     return address
 
@@ -56,7 +57,7 @@ def test_a_source_that_floods_three_gateways_gets_one_limit(testbed, redis):
 
     share = sink.received(FLOODER) / (BURST + RATE * elapsed)
     print(f"the flood got {share:.1%} of one limit, for {redis.script_calls()} calls")
-    assert 0.9 <= share <= 1.2
+    assert_timely(0.9 <= share <= 1.2, f"the flood got {share:.1%}")
     assert sink.received(MODEST) == rounds * len(gateways)
     assert redis.script_calls() <= 2 * len(gateways) * (10 * elapsed + 20)
     assert redis.keys_without_expiry() == []

@@ -67,7 +67,7 @@ def test_auto_leaves_another_xdp_program_and_says_why_it_took_tc(testbed):
 
     daemon = testbed.start_daemon(POLICY, attach="auto", proxy=False)
 
-    assert "not native XDP, because another XDP program is attached" in daemon.log
+    daemon.wait_for_log("not native XDP, because another XDP program is attached")
     assert_datagrams_pass(testbed, sink, CLIENTS_V4[0], sent=20, passed=5)
     daemon.stop()
     daemon.detach()
@@ -80,7 +80,7 @@ def test_auto_takes_tc_where_the_driver_has_no_xdp(testbed):
     daemon = testbed.start_daemon(POLICY, proxy=False, options=["--interface", "bridge0"])
 
     assert daemon.status()["attachments"][0]["hook"] == "tc"
-    assert "not native XDP, because the driver does not support it" in daemon.log
+    daemon.wait_for_log("not native XDP, because the driver does not support it")
 
 
 @pytest.mark.vm
@@ -195,7 +195,7 @@ def test_mounts_bpffs_where_it_is_missing(testbed):
     daemon.options += ["--interface", INTERFACE]
     daemon.start()
 
-    assert "mounted bpffs on /sys/fs/bpf" in daemon.log
+    daemon.wait_for_log("mounted bpffs on /sys/fs/bpf")
     assert daemon.status()["ready"]
 
 

@@ -31,9 +31,10 @@ def test_bucket_refills(testbed):
     client = testbed.client(testbed.start_daemon(http_policy(1, rate="10/s")))
 
     wait_until(lambda: client.fetch().status == 429, "the bucket is empty")
+    served = len(testbed.backend.requests)
     wait_until(lambda: client.fetch().status == 200, "a token is back")
 
-    assert len(testbed.backend.requests) >= 2
+    assert len(testbed.backend.requests) == served + 1
 
 
 def test_key_ip_gives_each_address_a_bucket(testbed):

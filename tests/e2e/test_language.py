@@ -328,7 +328,7 @@ def test_made_up_keys_do_not_free_a_limited_key(start):
     for name in ALGORITHMS:
         assert site.passed(4, f"/{name}?key=real") == 3
 
-    for number in range(600):
+    for number in range(1500):
         site.send(f"/{ALGORITHMS[number % 3]}?key={number}")
 
     assert [site.status(f"/{name}?key=real") for name in ALGORITHMS] == [429] * 3
@@ -346,7 +346,7 @@ def test_text_from_a_request_stays_text(start):
     assert [answer.status for answer in answers] == [200, 429]
     assert not any("X-Injected" in answer.headers for answer in answers)
     assert json.loads(answers[1].body) == {"error": "rate limit exceeded"}
-    wait_until(lambda: "Rate limit exceeded" in site.daemon.log, "the refusal is logged")
+    site.daemon.wait_for_log("Rate limit exceeded")
     assert all(json.loads(line) for line in site.daemon.log.splitlines())
     assert "secret" not in site.daemon.log + site.daemon.metrics().text
     if site.redis:

@@ -75,7 +75,7 @@ def test_another_layout_version_is_replaced_with_no_gap(testbed, hook):
     with steady_stream(testbed, LIMITED, DENIED):
         daemon.start()
 
-    assert "another layout version" in daemon.log
+    daemon.wait_for_log("another layout version")
     assert sink.received(DENIED) == 0
     assert 5 <= sink.received(LIMITED) <= 10
 

@@ -9,7 +9,7 @@ import pytest
 from lab.cli import REPOSITORY
 from lab.http_client import HttpClient
 from lab.network import CLIENTS_V4, GATEWAY_V4, LOOPBACK
-from lab.waiting import wait_for_value, wait_until
+from lab.waiting import wait_for_value
 from sites import Site, budget, forwarded, within_one_window
 
 PRESET = (REPOSITORY / "config" / "openyapper.yaml").read_text()
@@ -179,7 +179,7 @@ def test_fails_open_without_headers_and_a_new_redis_starts_from_zero(openyapper,
     for _ in range(4):
         answer = running.send()
         assert (answer.status, budget(answer)) == (200, None)
-    wait_until(lambda: "allowing request" in running.daemon.log, "the warning is logged")
+    running.daemon.wait_for_log("allowing request")
 
     redis.start()
     wait_for_value(lambda: budget(running.send()), (2, 1))
@@ -192,4 +192,4 @@ def test_starts_while_redis_is_down(openyapper, redis):
     assert site.passed(3) == 3
     held = [site.hold(CLIENTS_V4[1]) for _ in range(5)]
     assert [response.status for response in held] == [200] * 4 + [429]
-    wait_until(lambda: "allowing request" in site.daemon.log, "the warning is logged")
+    site.daemon.wait_for_log("allowing request")

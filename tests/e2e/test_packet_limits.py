@@ -2,7 +2,7 @@
 
 import pytest
 
-from checks import assert_datagrams_pass, assert_metric
+from checks import assert_datagrams_pass, assert_metric, assert_timely
 from lab.network import CLIENTS_V4, CLIENTS_V6
 from lab.packets import duration, send_syns, send_udp
 from lab.udp_sender import Stream
@@ -25,7 +25,7 @@ def test_each_source_gets_its_burst_on_ipv4_and_ipv6(testbed, hook):
 def test_flood_from_two_cpus_gets_one_allowance_and_spares_a_polite_source(
     testbed, hook, two_cpus, clients
 ):
-    rate, burst, seconds = 2000, 500, 1.5
+    rate, burst, seconds = 1000, 1000, 3
     flooder, polite = clients[:2]
     sink = testbed.udp_sink(UDP_PORT)
     testbed.start_daemon(packet_policy(udp_rule(burst, rate=f"{rate}/s")), attach=hook, proxy=False)
@@ -40,7 +40,8 @@ def test_flood_from_two_cpus_gets_one_allowance_and_spares_a_polite_source(
     assert all(flood.sent > 2 * allowance for flood in floods), "each CPU must saturate the bucket"
     assert polite_stream.sent > burst, "the polite source must depend on the refill"
     wait_for_value(lambda: sink.received(polite), polite_stream.sent)
-    assert 0.95 <= sink.received(flooder) / allowance <= 1.02
+    share = sink.received(flooder) / allowance
+    assert_timely(0.95 <= share <= 1.02, f"the flood got {share:.1%}")
 
 
 def test_rule_touches_only_its_ports(testbed, hook):

@@ -28,7 +28,8 @@ def test_refusing_backend_costs_no_request_and_is_then_skipped(rig):
     client = rig.connect()
 
     assert [client.ask(POST).status for _ in range(6)] == [200] * 6
-    assert daemon.log.count(f"upstream {rig.origin.url}") == 1
+    assert daemon.metric("rlbpf_upstream_failures_total") == 1
+    daemon.wait_for_log(f"upstream {rig.origin.url}")
 
 
 def test_backend_may_be_given_by_name(rig):

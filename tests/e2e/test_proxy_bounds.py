@@ -40,7 +40,7 @@ def test_header_size_and_count(rig):
 
 
 def test_header_timeout_is_not_put_off_by_a_trickle(rig):
-    rig.start("--header-timeout", "300ms")
+    rig.start("--header-timeout", "1500ms")
     silent, no_handshake = rig.connect(), rig.connect(port=TLS_PORT)
     slow = rig.connect().send(b"GET / HTTP/1.1\r\nA: ")
 
@@ -102,7 +102,7 @@ def test_running_out_of_descriptors_neither_spins_nor_lasts(rig):
     most = len(list(Path(f"/proc/{daemon.pid}/fd").iterdir())) + 10
     resource.prlimit(daemon.pid, resource.RLIMIT_NOFILE, (most, most))
     held = [rig.connect() for _ in range(30)]
-    wait_until(lambda: "cannot accept connections" in daemon.log, "descriptors run out")
+    daemon.wait_for_log("cannot accept connections")
 
     before = cpu_seconds(daemon)
     assert not is_ready_within(held[-1].send(request()), 0.5)

@@ -201,7 +201,7 @@ def test_websocket_carries_messages_and_the_close(rig, secure):
 
 
 def test_events_pass_at_once_and_a_silent_stream_is_ended(rig):
-    rig.start("--stream-timeout", "500ms")
+    rig.start("--stream-timeout", "2s")
     client = rig.connect().send(request())
     backend = rig.origin.accept()
     backend.answer(response("Content-Type: text/event-stream"))

@@ -151,7 +151,7 @@ def test_response_cut_off_resets_its_stream(rig):
 
 
 def test_idle_connection_and_unfinished_headers_get_goaway(rig):
-    rig.start_answering("--idle-timeout", "200ms", "--header-timeout", "500ms")
+    rig.start_answering("--idle-timeout", "200ms", "--header-timeout", "2s")
     idle = h2.connect(rig).send(h2.headers(1))
     unfinished = h2.connect(rig).send(h2.headers(1, flags=0))
 

@@ -57,7 +57,7 @@ def test_bad_reload_keeps_the_old_certificate(rig, fault):
     rig.certificate.key_file.write_text(other_key if fault == "another key" else fault)
     daemon.send_signal(signal.SIGHUP)
 
-    wait_until(lambda: f"cannot use {rig.certificate.key_file}" in daemon.log, "it names the file")
+    daemon.wait_for_log(f"cannot use {rig.certificate.key_file}")
     assert served(rig) == rig.certificate.der
 
 

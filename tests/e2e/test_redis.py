@@ -21,9 +21,7 @@ WITHOUT_REDIS = {
 
 
 def start_pair(testbed, redis, policy):
-    # On a busy machine, the default timeout would turn a slow answer into a Redis failure.
-    options = ["--redis-timeout", "2s"]
-    return [testbed.start_daemon(policy, redis=redis, options=options) for _ in range(2)]
+    return [testbed.start_daemon(policy, redis=redis) for _ in range(2)]
 
 
 class Fleet:

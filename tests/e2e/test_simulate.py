@@ -238,7 +238,7 @@ def test_progress_bar_is_drawn_on_a_terminal_and_erased(command):
 def test_own_access_log_replays_to_the_same_decisions(testbed, simulate):
     log = testbed.folder / "access.log"
     daemon = testbed.start_daemon(http_policy(3), options=["--access-log", log])
-    limited = testbed.client(daemon).statuses(7).count(429)
+    assert testbed.client(daemon).statuses(7).count(429) == 4
     daemon.stop()
 
-    assert counts(simulate(http_policy(3), log.read_text())) == (7, limited, 0)
+    assert counts(simulate(http_policy(3), log.read_text())) == (7, 4, 0)

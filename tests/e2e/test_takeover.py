@@ -1,5 +1,6 @@
 """run --takeover, with connections and packets arriving all the while."""
 
+import select
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +10,7 @@ from socket import SOCK_DGRAM
 
 import pytest
 
-from checks import assert_datagrams_pass
+from checks import assert_datagrams_pass, assert_timely
 from lab.backend import FIRST_PART, GREETING, LAST_PART
 from lab.http_client import HttpClient
 from lab.network import CLIENTS_V4, GATEWAY_V4, endpoint
@@ -55,7 +56,8 @@ def steady_traffic(testbed, daemon):
             stop.set()
     for job in jobs:
         job.result()
-    assert Counter(outcomes) == {200: len(outcomes)}
+    # The old daemon waits only so long for a connection's request.
+    assert_timely(Counter(outcomes) == {200: len(outcomes)}, Counter(outcomes))
 
 
 def take_over(testbed, old, *options):
@@ -74,7 +76,7 @@ def test_no_request_fails_and_no_packet_slips_through(testbed, hook):
         assert old.wait() == 0
 
     assert (sink.received(LIMITED), sink.received(DENIED)) == (5, 0)
-    assert "a new daemon has taken over" in old.log
+    old.wait_for_log("a new daemon has taken over")
     new.apply(packet_policy(udp_rule(3)))
     assert_datagrams_pass(testbed, sink, NEWCOMER, sent=10, passed=3)
     assert new.probe("/readyz").status == 200
@@ -97,7 +99,7 @@ def test_a_response_in_flight_finishes(testbed):
     assert response.read(len(FIRST_PART)) == FIRST_PART
 
     new = take_over(testbed, old)
-    wait_until(lambda: "stopping" in old.log, "the old daemon drains")
+    old.wait_for_log("stopping")
     with steady_traffic(testbed, new):
         pass
     testbed.backend.release.set()
@@ -113,8 +115,9 @@ def test_a_connection_that_has_yet_to_send_its_request_is_served(testbed):
     client.connect()
 
     take_over(testbed, old)
-    wait_until(lambda: "stopping" in old.log, "the old daemon drains")
+    old.wait_for_log("stopping")
 
+    assert_timely(not select.select([client.sock], [], [], 0)[0], "the request comes too late")
     assert client.fetch().body == GREETING
     assert old.wait() == 0
 

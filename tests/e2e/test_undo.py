@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_requests_pass
+from checks import assert_requests_pass, assert_timely
 from lab import commands
 from lab.cli import BINARY, clean_environment, policy_text
 from lab.waiting import wait_for_value
@@ -74,8 +74,8 @@ def test_trials_revert_to_the_last_confirmed_policy(daemon):
 
 def test_confirmed_trial_outlasts_its_time_and_a_crash(daemon):
     daemon.apply(http_policy(2), "--try", "1500ms")
-    daemon.control("policy", "confirm")
-
+    confirmed = daemon.control("policy", "confirm", check=False)
+    assert_timely(confirmed.returncode == 0, confirmed.stderr)
     time.sleep(1.8)
     assert enforced_burst(daemon) == 2
     crash(daemon)

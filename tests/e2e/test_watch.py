@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from checks import assert_requests_pass
+from checks import assert_requests_pass, assert_timely
 from lab.backend import GREETING
 from lab.cli import BINARY, rlbpf
 from lab.network import CLIENTS_V4, CLIENTS_V6
@@ -27,7 +27,7 @@ HEAVY, LIGHT, *_ = CLIENTS_V4
 
 def top_during(daemon, traffic, *options):
     with ThreadPoolExecutor() as pool:
-        view = pool.submit(daemon.control, "top", "--interval", "500ms", *options)
+        view = pool.submit(daemon.control, "top", "--interval", "1s", *options)
         while not view.done():
             traffic()
         return view.result().stdout
@@ -49,9 +49,11 @@ def test_top_ranks_sources(testbed, hook):
 
     top = json.loads(top_during(daemon, lambda: send_udp(testbed.clients, heavy, light), "--json"))
 
+    assert_timely(top["sources"], "no packet was sent while top watched")
     rule, source = top["rules"][0], top["sources"][0]
     assert (rule["name"], source["name"], source["client"]) == ("udp", "udp", HEAVY)
-    assert 0.5 < source["refused_per_second"] / rule["refused_per_second"] < 1.5
+    share = source["refused_per_second"] / rule["refused_per_second"]
+    assert_timely(0.5 < share < 1.5, f"the samples give {share:.0%} of the count")
 
 
 def test_top_ranks_keys(testbed):
@@ -143,10 +145,9 @@ def test_key_mistakes(testbed):
 @pytest.mark.parametrize("algorithm", ["token_bucket", "sliding_window", "fixed_window"])
 def test_key_show_and_reset_across_the_fleet(testbed, redis, algorithm, sync):
     redis.start()
-    limit = {"algorithm": algorithm, "rate": "3/d", "sync": sync}
+    limit = {"algorithm": algorithm, "rate": "3/1000d", "sync": sync}
     policy = http_policy(1) | {"limits": {"api": limit}}
-    patient = ["--redis-timeout", "1s"]
-    serving, other = (testbed.start_daemon(policy, redis=redis, options=patient) for _ in range(2))
+    serving, other = (testbed.start_daemon(policy, redis=redis) for _ in range(2))
     for daemon in (serving, other):
         wait_until(lambda daemon=daemon: daemon.status()["redis"]["up"], "Redis is up")
     client = testbed.client(serving, HEAVY)

@@ -35,6 +35,10 @@ class Server:
         """Whether it ended without being told to."""
         return self._process is not None and self._process.poll() is not None
 
+    def wait_for_log(self, text: str) -> None:
+        """A line is written some time after the event that it tells of."""
+        wait_until(lambda: text in self.log, f"the log says {text!r}")
+
     def send_signal(self, number: signal.Signals) -> None:
         self._started().send_signal(number)
 

@@ -110,7 +110,8 @@ class Testbed:
             for address in (GATEWAY_V4, GATEWAY_V6):
                 daemon.options += ["--listen", endpoint(address, daemon.ports.http)]
         if redis is not None:
-            daemon.options += ["--redis", redis.url]
+            # On a busy machine, the default timeout would turn a slow answer into a Redis failure.
+            daemon.options += ["--redis", redis.url, "--redis-timeout", "2s"]
         daemon.options += options
         daemon.start(environment)
         return daemon
