@@ -21,16 +21,14 @@ struct NamedKey {
 };
 
 Result<Key> read_key(const Policy& policy, const Limit& limit, const std::string& text) {
-  const KeyPart::Kind kind = limit.key.front().kind;
   const auto prefix = Prefix::parse(text);
-  if (limit.key.size() == 1 && kind == KeyPart::Kind::ip && !prefix && !limit.keys)
+  const bool by_address = limit.counts_by(KeyPart::Kind::ip);
+  if (by_address && !prefix && !limit.keys)
     return fail("{} counts by address, and {}", limit.name, prefix.error());
-  if (prefix && ((limit.key.size() == 1 && kind == KeyPart::Kind::ip) || limit.missing_key == MissingKey::ip))
+  if (prefix && (by_address || limit.missing_key == MissingKey::ip))
     return Key{.address = policy.client_of(prefix->first)};
-  Key key{text, std::ranges::any_of(limit.key, &KeyPart::is_secret)};
-  if (limit.key.size() == 1 && kind == KeyPart::Kind::host) normalise_host(text, key.text);
-  if (limit.key.size() == 1 && kind == KeyPart::Kind::global) key.text = "global";
-  return key;
+  if (limit.counts_by(KeyPart::Kind::global)) return Key{"global"};
+  return Key{limit.normalise_key(text), std::ranges::any_of(limit.key, &KeyPart::is_secret)};
 }
 
 Result<NamedKey> find_key(Gateway& gateway, const std::string& limit_name, const std::string& text) {
@@ -48,23 +46,20 @@ Result<NamedKey> find_key(Gateway& gateway, const std::string& limit_name, const
   auto key = read_key(named.ruleset->policy(), limit, text);
   RLBPF_CHECK(key);
 
-  const std::vector<Meter>* meters = &compiled->meters;
+  const KeyDirectory::Entry* entry = nullptr;
   if (limit.keys) {
-    const KeyDirectory::Entry* entry = limit.keys->find(key->value(), wall_now());
+    entry = limit.keys->find(key->value(), wall_now());
+    if (entry == nullptr) entry = limit.keys->find(text, wall_now());
     if (entry == nullptr) entry = limit.keys->find_by_id(text);
     if (entry == nullptr && limit.unknown_keys != UnknownKeys::use_default)
       return fail("the keys file of {} has no such active key; give its value or its id", limit.name);
-    if (entry != nullptr) {
-      key->id = limit.keys->id_of(*entry);
-      meters = &compiled->meters_by_plan[entry->plan];
-    }
+  }
+  for (const Meter& meter : compiled->meters_for(*key, entry)) {
+    named.counters.push_back({.key = compiled->counter(key->hash(gateway.keys), meter),
+                              .name = compiled->shared_name(*key),
+                              .charges = false});
   }
   named.label = key->label();
-  for (const Meter& meter : *meters) {
-    const SharedKey counter{KeyTable::fingerprint(compiled->identity, key->hash(gateway.keys), meter), meter,
-                            limit.sync == Sync::leased};
-    named.counters.push_back({.key = counter, .name = limit.name + ":" + named.label, .charges = false});
-  }
   return named;
 }
 

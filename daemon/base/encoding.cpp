@@ -3,6 +3,7 @@
 #include <iconv.h>
 
 #include <algorithm>
+#include <boost/locale/utf.hpp>
 #include <optional>
 
 #include "base/text.hpp"
@@ -67,9 +68,23 @@ Result<std::string> decode_text(std::string_view bytes) {
   return text;
 }
 
-bool is_utf8(std::string_view text) {
-  if (std::ranges::all_of(text, [](unsigned char byte) { return byte < 0x80; })) return true;
-  return convert(text, "UTF-8", "UTF-16LE").has_value();
+bool is_ascii(std::string_view text) {
+  return std::ranges::all_of(text, [](unsigned char byte) { return byte < 0x80; });
+}
+
+bool is_utf8(std::string_view text) { return is_ascii(text) || with_bad_bytes_replaced(text) == text; }
+
+std::string with_bad_bytes_replaced(std::string_view text) {
+  namespace utf = boost::locale::utf;
+  std::string clean;
+  while (!text.empty()) {
+    const char* next = text.begin();
+    const bool is_character = utf::is_valid_codepoint(utf::utf_traits<char>::decode(next, text.end()));
+    const std::size_t size = is_character ? next - text.begin() : 1;
+    clean += is_character ? text.substr(0, size) : "\xef\xbf\xbd";
+    text.remove_prefix(size);
+  }
+  return clean;
 }
 
 std::string_view trim_unicode(std::string_view text) {

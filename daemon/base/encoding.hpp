@@ -12,6 +12,9 @@ namespace rlbpf {
 Result<std::string> decode_text(std::string_view bytes);
 
 bool is_utf8(std::string_view text);
+bool is_ascii(std::string_view text);
+// Each byte that is no part of a UTF-8 character becomes U+FFFD.
+std::string with_bad_bytes_replaced(std::string_view text);
 
 // Also takes off the no-break and zero-width spaces that spreadsheets and web pages leave.
 std::string_view trim_unicode(std::string_view text);

@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 
+#include "base/encoding.hpp"
 #include "base/text.hpp"
 
 namespace rlbpf {
@@ -77,6 +78,13 @@ Failure ambiguous_point(std::string_view text) {
 std::string Rate::to_string() const {
   const std::string label = period_label(period);
   return fmt::format("{}/{}", count, is_digit(label.front()) ? label + "s" : label);
+}
+
+Result<bool> parse_boolean(std::string_view text) {
+  const std::string word = lowered(trim_unicode(text));
+  if (word == "true" || word == "yes" || word == "on" || word == "1" || word == "t") return true;
+  if (word == "false" || word == "no" || word == "off" || word == "0" || word == "f") return false;
+  return fail("'{}' is not true or false", printable(text));
 }
 
 std::string period_label(Nanos period) {

@@ -31,6 +31,9 @@ Result<double> parse_size(std::string_view text);
 Result<double> parse_bandwidth(std::string_view text);
 // A whole number, which may group its thousands: "1000", "1,000", "1 000", "1_000", "1000.0".
 Result<std::uint64_t> parse_count(std::string_view text);
+// "true", "yes", "on", "1" and their opposites, in any case.
+Result<bool> parse_boolean(std::string_view text);
+
 // "s", "m", "h", "d", or else a number of seconds.
 std::string period_label(Nanos period);
 

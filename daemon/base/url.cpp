@@ -14,6 +14,14 @@ bool is_host(std::string_view text) {
   });
 }
 
+std::string_view take_authority(std::string_view& url) {
+  if (const std::size_t scheme = url.find("://"); scheme < url.find_first_of("/?"))
+    url.remove_prefix(scheme + 3);
+  const std::string_view authority = url.substr(0, url.find_first_of("/?"));
+  url.remove_prefix(authority.size());
+  return authority;
+}
+
 std::string join_host_port(std::string_view host, std::uint16_t port) {
   return host.contains(':') ? fmt::format("[{}]:{}", host, port) : fmt::format("{}:{}", host, port);
 }

@@ -25,6 +25,8 @@ struct BackendUrl {
 
 // A DNS name, in which underscores are allowed, or an address.
 bool is_host(std::string_view text);
+// Takes any scheme and the authority off the front of `url`, and gives the authority.
+std::string_view take_authority(std::string_view& url);
 std::string join_host_port(std::string_view host, std::uint16_t port);
 
 }  // namespace rlbpf

@@ -53,13 +53,6 @@ auto one_of(const std::vector<std::string_view>& names) {
   };
 }
 
-Result<bool> truth(const std::string& text) {
-  const std::string word = lowered(text);
-  if (word == "true" || word == "yes" || word == "on" || word == "1") return true;
-  if (word == "false" || word == "no" || word == "off" || word == "0") return false;
-  return fail("must be true or false");
-}
-
 Result<Nanos> some_time(const std::string& text) {
   auto duration = parse_duration(text);
   if (duration && *duration < kMillisecond) return fail("must be at least 1ms");
@@ -109,8 +102,8 @@ std::vector<RunOption> make_table() {
        SETS(tls_certificates, any_text), Arity::paths},
       {"tls-key", "FILE", "", "The key of each --tls-cert, in the same order", SETS(tls_keys, any_text),
        Arity::paths},
-      {"proxy-protocol", "", "", "Trusted proxies may open with a PROXY header", SETS(proxy_protocol, truth),
-       Arity::flag},
+      {"proxy-protocol", "", "", "Trusted proxies may open with a PROXY header",
+       SETS(proxy_protocol, parse_boolean), Arity::flag},
       {"check-listen", "ADDR:PORT", "", "Give decisions to a proxy that you already run",
        SETS(check_listen, Endpoint::parse), Arity::many},
       {"upstream", "URL", "", "A backend for the routes that name none", SETS(upstream, BackendUrl::parse),
@@ -136,8 +129,8 @@ std::vector<RunOption> make_table() {
       {"state-dir", "DIR", own_state_folder(), "Applied policies and manual bans",
        SETS(state_folder, any_text)},
       {"pin-dir", "DIR", kDefaultPinFolder, "Pinned maps and links", SETS(kernel.pin_folder, any_text)},
-      {"takeover", "", "", "Replace the daemon on --control, refusing no connection", SETS(takeover, truth),
-       Arity::flag},
+      {"takeover", "", "", "Replace the daemon on --control, refusing no connection",
+       SETS(takeover, parse_boolean), Arity::flag},
       {"workers", "N", std::to_string(usable_cpus()), "Proxy threads", SETS(workers, count_within(1, 1024))},
       {"log-level", "LEVEL", "info", "debug, info, warning or error",
        SETS(log_level, one_of<log::Level>({"debug", "info", "warning", "error"}))},

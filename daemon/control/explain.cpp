@@ -19,23 +19,25 @@ Verdict verdict_with_budget(const Decision& decision) {
   return decision.verdict();
 }
 
-std::string why_skipped(const Ruleset& ruleset, const Decision& decision, const Limit& limit) {
+std::string why_skipped(const Ruleset& ruleset, const Decision& decision, const Route& route,
+                        const Limit& limit) {
   const Address client = decision.client().address;
   if (!ruleset.policy().enabled) return "the policy is not enabled";
   if (ruleset.access(client) == Access::allow) return "the client is on the allow list";
   if (decision.verdict() == Verdict::denied || decision.verdict() == Verdict::banned)
     return "the client is refused first";
-  if (ruleset.policy().mode_of(*decision.route(), limit) == Mode::off) return "its mode is off";
+  if (ruleset.policy().mode_of(route, limit) == Mode::off) return "its mode is off";
   if (limit.exempt.contains(client)) return "the client is exempt";
   return fmt::format("{} is missing{}", limit.key_description(),
                      limit.keys ? ", unknown or has no rates" : "");
 }
 
-void add_limit(v1::Explanation& out, const Ruleset& ruleset, const Decision& decision, const Limit& limit) {
+void add_limit(v1::Explanation& out, const Ruleset& ruleset, const Decision& decision, const Route& route,
+               const Limit& limit) {
   v1::Explanation::Limit blank;
   blank.set_name(limit.name);
   blank.set_algorithm(std::string(name_of(limit.algorithm, kAlgorithmNames)));
-  blank.set_mode(std::string(name_of(ruleset.policy().mode_of(*decision.route(), limit), kModeNames)));
+  blank.set_mode(std::string(name_of(ruleset.policy().mode_of(route, limit), kModeNames)));
   blank.set_key_kind(as_utf8(limit.key_description()));
   const Step* previous = nullptr;
   for (const Step& step : decision.steps()) {
@@ -53,7 +55,7 @@ void add_limit(v1::Explanation& out, const Ruleset& ruleset, const Decision& dec
     previous = &step;
   }
   if (previous != nullptr) return;
-  blank.set_note(as_utf8("skipped: " + why_skipped(ruleset, decision, limit)));
+  blank.set_note(as_utf8("skipped: " + why_skipped(ruleset, decision, route, limit)));
   *out.add_limits() = std::move(blank);
 }
 
@@ -77,10 +79,7 @@ Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
   if (!peer)
     return fail("'{}' is not an address; give --from one such as 203.0.113.7", printable(question.from()));
   std::string_view target = std::string_view(question.url()).substr(0, question.url().find('#'));
-  if (const std::size_t scheme = target.find("://"); scheme < target.find_first_of("/?"))
-    target.remove_prefix(scheme + 3);
-  std::string_view authority = target.substr(0, target.find_first_of("/?"));
-  target.remove_prefix(authority.size());
+  std::string_view authority = take_authority(target);
 
   std::vector<Header> headers;
   for (std::string_view value : question.headers()) {
@@ -91,21 +90,22 @@ Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
     if (equals_ignoring_case(name, "Host")) authority = trim(value);
   }
   std::string host;
-  std::string path;
+  PathReadings path;
   if (!is_token(question.method()) || (!authority.empty() && !normalise_host(authority, host)))
     return fail("give a method and a URL, such as GET https://example.com/login");
-  normalise_path(take_until(target, '?'), path);
+  path.read(take_until(target, '?'));
 
   KeyTable unused(1);
   Decision decision(unused, nullptr, bans);
-  decision.plan(ruleset, {question.method(), host, path, target, headers, *peer}, instant_now());
+  decision.plan(ruleset, {question.method(), host, path.resolved, target, headers, *peer, path.literal},
+                instant_now());
 
   v1::Explanation out;
   out.set_client(decision.client().address.to_string());
   out.set_client_source(std::string(
       name_of(decision.client().source, std::array<std::string_view, 3>{"peer", "forwarded", "claimed"})));
   out.set_host(printable(host));
-  out.set_path(printable(path));
+  out.set_path(printable(path.resolved));
   out.set_verdict(std::string(name_of(verdict_with_budget(decision), kVerdictNames)));
   if (const Route* route = decision.route()) {
     out.set_route(
@@ -113,7 +113,13 @@ Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
                             route->origin.to_string())));
     for (const BackendUrl& url : route->upstream) out.add_upstream(url.to_string());
     for (const std::size_t index : route->limits)
-      add_limit(out, ruleset, decision, ruleset.policy().limits[index]);
+      add_limit(out, ruleset, decision, *route, ruleset.policy().limits[index]);
+  }
+  if (const Route* second = decision.second_route()) {
+    for (const std::size_t index : second->limits) {
+      if (std::ranges::count(decision.route()->limits, index) == 0)
+        add_limit(out, ruleset, decision, *second, ruleset.policy().limits[index]);
+    }
   }
   return out;
 }

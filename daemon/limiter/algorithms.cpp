@@ -8,24 +8,33 @@
 namespace rlbpf {
 namespace {
 
-constexpr std::uint16_t kHighestStanding = std::numeric_limits<std::uint16_t>::max();
+// Between these lies how much of its budget a key has used.
+constexpr std::uint16_t kSpentAtOnce = 1;
+constexpr std::uint16_t kSpent = 65534;
+constexpr std::uint16_t kInFlight = 65535;
+
+constexpr int kTickBits = 20;  // about a millisecond
+
+// What was owed when the rate changed stays the same number of tokens. That was at the apply, unless
+// a request of the earlier policy has come since.
+void change_rate(Usage& usage, const Meter& meter, Nanos now) {
+  const std::uint32_t idle_ticks = static_cast<std::uint32_t>(now >> kTickBits) - usage.moment;
+  const Nanos since = std::max(meter.applied_at, ((now >> kTickBits) - idle_ticks) << kTickBits);
+  if (usage.interval != 0 && usage.expires > since) {
+    const double tokens = static_cast<double>(usage.expires - since) / static_cast<double>(usage.interval);
+    const double kept = std::min(tokens, static_cast<double>(meter.capacity));
+    usage.expires = since + static_cast<Nanos>(kept * static_cast<double>(meter.interval));
+  }
+  usage.interval = meter.interval;
+}
 
 // Each algorithm takes `cost` 1 to charge a request and 0 to look.
 
 // `expires` is when the bucket will be full again.
 Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, int cost) {
   const Nanos depth = meter.capacity * meter.interval;
-  if (usage.interval != meter.interval) {
-    // The rate has changed: what was owed then stays the same number of tokens.
-    if (usage.interval != 0 && usage.expires > meter.applied_at) {
-      const double tokens =
-          static_cast<double>(usage.expires - meter.applied_at) / static_cast<double>(usage.interval);
-      const double kept = std::min(tokens, static_cast<double>(meter.capacity));
-      usage.expires =
-          meter.applied_at + std::min(depth, static_cast<Nanos>(kept * static_cast<double>(meter.interval)));
-    }
-    usage.interval = meter.interval;
-  }
+  if (usage.interval != meter.interval) change_rate(usage, meter, now);
+  usage.moment = static_cast<std::uint32_t>(now >> kTickBits);
   Nanos owed = std::clamp<Nanos>(usage.expires - now, 0, depth);
   const bool allowed = owed + meter.interval <= depth;
   const std::int64_t count = (owed == 0 ? 0 : divide_up(owed, meter.interval)) + cost;
@@ -38,11 +47,11 @@ Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, int cost) {
   const std::int64_t id = now.wall / meter.period;
   // A thread that read its clock just before the boundary must not wipe the window that followed it.
   const bool just_behind =
-      usage.window_id == static_cast<std::uint32_t>(id + 1) &&
+      usage.moment == static_cast<std::uint32_t>(id + 1) &&
       (id + 1) * meter.period - now.wall < std::min(meter.period / 8, 100 * kMillisecond);
   const std::int64_t current = just_behind ? id + 1 : id;
-  if (usage.window_id != static_cast<std::uint32_t>(current)) usage.count = 0;
-  usage.window_id = static_cast<std::uint32_t>(current);
+  if (usage.moment != static_cast<std::uint32_t>(current)) usage.count = 0;
+  usage.moment = static_cast<std::uint32_t>(current);
   const Nanos left = (current + 1) * meter.period - now.wall;
   usage.expires = now.steady + left;
   const bool allowed = usage.count < meter.capacity;
@@ -63,8 +72,8 @@ Outcome sliding_window(Usage& usage, const Meter& meter, Nanos now, int cost) {
   if (cost > 0 && (allowed || meter.count_denied)) {
     if (!allowed) log.drop_oldest();
     log.add(now);
-    usage.expires = now + meter.period;
   }
+  usage.expires = log.size() == 0 ? 0 : log[log.size() - 1] + meter.period;
   const Nanos next_free = log.size() == 0 ? 0 : log[0] + meter.period - now;
   return {allowed, count, next_free, log.size() < capacity ? 0 : next_free, now};
 }
@@ -98,13 +107,14 @@ Outcome run(Usage& usage, const Meter& meter, Instant now, int cost) {
 
 Outcome charge(Usage& usage, const Meter& meter, Instant now) {
   const Outcome outcome = run(usage, meter, now, 1);
-  // Keys that were refused or are in flight outrank all others; then comes how much of its budget a key has
-  // used.
-  if (!outcome.allowed || meter.algorithm == Algorithm::concurrency) {
-    usage.standing = kHighestStanding;
+  if (meter.algorithm == Algorithm::concurrency) {
+    usage.standing = kInFlight;
+  } else if (outcome.count <= 1) {
+    // All that a made-up key reaches with its one request.
+    usage.standing = meter.capacity == 1 ? kSpentAtOnce : 0;
   } else {
-    const auto used = static_cast<float>(outcome.count - 1) / static_cast<float>(meter.capacity);
-    usage.standing = static_cast<std::uint16_t>(used * (kHighestStanding - 2)) + (outcome.count > 1 ? 1 : 0);
+    const float used = std::min(1.0F, static_cast<float>(outcome.count) / static_cast<float>(meter.capacity));
+    usage.standing = kSpentAtOnce + 1 + static_cast<std::uint16_t>(used * (kSpent - kSpentAtOnce - 1));
   }
   return outcome;
 }
@@ -112,7 +122,7 @@ Outcome charge(Usage& usage, const Meter& meter, Instant now) {
 Outcome peek(Usage& usage, const Meter& meter, Instant now) {
   const Outcome outcome = run(usage, meter, now, 0);
   // A refusal that is foreseen is never charged, and must protect its key all the same.
-  if (!outcome.allowed) usage.standing = kHighestStanding;
+  if (!outcome.allowed) usage.standing = std::max(usage.standing, kSpent);
   return outcome;
 }
 
@@ -121,7 +131,7 @@ void refund(Usage& usage, const Meter& meter, std::int64_t receipt) {
   switch (meter.algorithm) {
     case Algorithm::token_bucket: usage.expires -= usage.interval; break;
     case Algorithm::fixed_window:
-      if (usage.window_id == static_cast<std::uint32_t>(receipt) && usage.count > 0) --usage.count;
+      if (usage.moment == static_cast<std::uint32_t>(receipt) && usage.count > 0) --usage.count;
       break;
     case Algorithm::sliding_window:
       if (usage.log != nullptr) usage.log->remove(receipt);

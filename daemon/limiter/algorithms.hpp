@@ -16,8 +16,8 @@ struct Usage {
     std::int64_t count;  // fixed window and concurrency
     TimeLog* log;        // sliding window; owned
   };
-  std::uint32_t window_id;  // fixed window; the low bits
-  std::uint16_t standing;   // the lower, the less is lost by forgetting this key
+  std::uint32_t moment;    // the low bits of a fixed window's id, or of the tick of a bucket's last use
+  std::uint16_t standing;  // the lower, the less is lost by forgetting this key
   Algorithm algorithm;
 };
 

@@ -9,10 +9,32 @@
 
 namespace rlbpf {
 
+namespace {
+
+// Takes the last item off a list, minding quotes. From the right, as proxies write there: a quote that the
+// client left open cannot swallow their words.
+std::string_view take_last_item(std::string_view& list, char separator) {
+  std::size_t start = list.size();
+  for (bool quoted = false; start > 0 && (quoted || list[start - 1] != separator); --start) {
+    if (list[start - 1] != '"') continue;
+    std::size_t backslashes = 0;
+    while (backslashes + 1 < start && list[start - 2 - backslashes] == '\\') ++backslashes;
+    if (backslashes % 2 == 0) quoted = !quoted;
+  }
+  const std::string_view item = trim(list.substr(start));
+  list = list.substr(0, start > 0 ? start - 1 : 0);
+  return item;
+}
+
+}  // namespace
+
 std::optional<Address> parse_forwarded_entry(std::string_view entry) {
-  for (std::string_view pairs = entry; pairs.contains('=');) {
-    const std::string_view pair = trim(take_until(pairs, ';'));
-    if (starts_with_ignoring_case(pair, "for=")) entry = pair.substr(4);
+  int clients_named = 0;
+  for (std::string_view pairs = entry.contains('=') ? entry : ""; !pairs.empty();) {
+    const std::string_view pair = take_last_item(pairs, ';');
+    if (!starts_with_ignoring_case(pair, "for=")) continue;
+    if (++clients_named > 1) return std::nullopt;
+    entry = pair.substr(4);
   }
   entry = trim(entry);
   if (entry.size() >= 2 && entry.front() == '"' && entry.back() == '"')
@@ -31,14 +53,17 @@ bool ClientFinder::trusts(Address peer) const {
 Client ClientFinder::find(const Request& request) const {
   Client client{request.peer};
   if (!trusts(request.peer) || rule_.trusted_hops == 0U) return client;
+  // A proxy that no list protects can be made to pass on a request with no address.
+  if (trusted_.empty()) client.source = Client::Source::claimed;
 
   absl::InlinedVector<std::string_view, 8> entries;
   for (const Header& header : request.headers) {
     if (!equals_ignoring_case(header.name, rule_.header)) continue;
+    const std::size_t first = entries.size();
     for (std::string_view rest = header.value; !rest.empty();) {
-      if (const std::string_view entry = trim(take_until(rest, ',')); !entry.empty())
-        entries.push_back(entry);
+      if (const std::string_view entry = take_last_item(rest, ','); !entry.empty()) entries.push_back(entry);
     }
+    std::reverse(entries.begin() + first, entries.end());
   }
   if (entries.empty()) return client;
 

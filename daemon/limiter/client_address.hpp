@@ -13,7 +13,7 @@ struct Client {
   enum class Source {
     peer,       // the other end of the connection
     forwarded,  // vouched for by a trusted proxy
-    claimed,    // from a part of the header that the client can write
+    claimed,    // one that the client can choose
   };
   Address address;
   Source source = Source::peer;

@@ -25,7 +25,6 @@ bool limit_objects(std::span<const Step> steps, const CompiledLimit* limit) {
 void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now) {
   release();
   ruleset_ = &ruleset;
-  claims_.clear();
   keys_.clear();
   next_ = 0;
   verdict_ = overlooked_ = Verdict::pass;
@@ -35,7 +34,7 @@ void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now)
 
   const Policy& policy = ruleset.policy();
   client_ = ruleset.clients().find(request);
-  route_ = ruleset.router().find(request);
+  find_routes(request);
   if (!policy.enabled) return;
   const Access access = ruleset.access(client_.address);
   if (access == Access::deny) object(Verdict::denied, policy.mode);
@@ -43,10 +42,29 @@ void Decision::plan(const Ruleset& ruleset, const Request& request, Instant now)
     banned_for_ = bans_->time_left(client_.address, now.steady);
   if (banned_for_ > 0) verdict_ = Verdict::banned;
   if (route_ == nullptr || verdict_ != Verdict::pass) return;
-  if (route_->jwt) check_token(request, route_->mode.value_or(policy.mode), now);
-  if (access == Access::allow) return;
-  const KeySource source{request, policy.client_of(client_.address), claims_};
-  for (const std::size_t index : route_->limits) plan_limit(ruleset.limits()[index], source, now);
+  plan_route(*route_, request, access != Access::allow, now);
+  if (second_route_ != nullptr) plan_route(*second_route_, request, access != Access::allow, now);
+}
+
+void Decision::find_routes(const Request& request) {
+  route_ = ruleset_->router().find(request);
+  if (request.literal_path.empty()) return;
+  Request literal = request;
+  literal.path = request.literal_path;
+  const Route* other = ruleset_->router().find(literal);
+  if (other != route_) (route_ == nullptr ? route_ : second_route_) = other;
+}
+
+void Decision::plan_route(const Route& route, const Request& request, bool limited, Instant now) {
+  const Policy& policy = ruleset_->policy();
+  claims_.clear();
+  if (route.jwt) check_token(*route.jwt, request, route.mode.value_or(policy.mode), now);
+  if (!limited) return;
+  const KeySource source{request, policy.client_of(client_.address), claims_, route.jwt.get()};
+  for (const std::size_t index : route.limits) {
+    if (&route == route_ || std::ranges::count(route_->limits, index) == 0)
+      plan_limit(route, ruleset_->limits()[index], source, now);
+  }
 }
 
 void Decision::object(Verdict objection, Mode mode) {
@@ -54,21 +72,22 @@ void Decision::object(Verdict objection, Mode mode) {
 }
 
 // With several tokens, the backend might believe another than the one that was checked.
-void Decision::check_token(const Request& request, Mode mode, Instant now) {
+void Decision::check_token(const JwtVerifier& jwt, const Request& request, Mode mode, Instant now) {
   if (mode == Mode::off) return;
   const auto carries_token = [&](const Header& header) {
-    return equals_ignoring_case(header.name, route_->jwt->header_name);
+    return equals_ignoring_case(header.name, jwt.header_name);
   };
   std::optional<Claims> claims;
   if (std::ranges::count_if(request.headers, carries_token) == 1)
-    claims = route_->jwt->verify(std::ranges::find_if(request.headers, carries_token)->value, now.wall);
+    claims = jwt.verify(std::ranges::find_if(request.headers, carries_token)->value, now.wall);
   if (!claims) return object(Verdict::bad_token, mode);
   claims_ = std::move(*claims);
 }
 
-void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source, Instant now) {
+void Decision::plan_limit(const Route& route, const CompiledLimit& compiled, const KeySource& source,
+                          Instant now) {
   const Limit& limit = *compiled.limit;
-  const Mode mode = ruleset_->policy().mode_of(*route_, limit);
+  const Mode mode = ruleset_->policy().mode_of(route, limit);
   if (mode == Mode::off || limit.exempt.contains(client_.address)) return;
   const auto reject = [&](Verdict objection) {
     steps_.push_back({.limit = &compiled, .mode = mode, .objection = objection});
@@ -83,23 +102,21 @@ void Decision::plan_limit(const CompiledLimit& compiled, const KeySource& source
 
   for (std::size_t index = first_key; index < keys_.size(); ++index) {
     Key& key = keys_[index];
-    const std::vector<Meter>* meters = &compiled.meters;
-    if (limit.keys && search == KeySearch::found) {
-      if (const KeyDirectory::Entry* entry = limit.keys->find(key.value(), now.wall)) {
-        key.id = limit.keys->id_of(*entry);
-        meters = &compiled.meters_by_plan[entry->plan];
-      } else if (limit.unknown_keys != UnknownKeys::use_default) {
-        if (limit.unknown_keys == UnknownKeys::reject) reject(Verdict::bad_key);
-        continue;
-      }
+    const bool looks_up = limit.keys && search == KeySearch::found;
+    const KeyDirectory::Entry* entry =
+        looks_up ? look_up(*limit.keys, key, source.request, now.wall) : nullptr;
+    if (looks_up && entry == nullptr && limit.unknown_keys != UnknownKeys::use_default) {
+      if (limit.unknown_keys == UnknownKeys::reject) reject(Verdict::bad_key);
+      continue;
     }
+    const std::vector<Meter>& meters = compiled.meters_for(key, entry);
     const std::uint64_t hash = key.hash(table_);
-    for (const Meter& meter : *meters) {
+    for (const Meter& meter : meters) {
       steps_.push_back({.limit = &compiled,
                         .mode = mode,
+                        .fail_mode = route.fail_mode.value_or(limit.fail_mode),
                         .key = index,
-                        .counter = {KeyTable::fingerprint(compiled.identity, hash, meter), meter,
-                                    limit.sync == Sync::leased},
+                        .counter = compiled.counter(hash, meter),
                         .shared = store_ != nullptr && limit.sync != Sync::local});
     }
   }
@@ -181,7 +198,7 @@ void Decision::answer(std::optional<Outcome> outcome, Instant now) {
 }
 
 SharedQuestion Decision::question_for(const Step& step) const {
-  return {step.counter, step.limit->limit->name + ":" + keys_[step.key].label(), should_charge(step)};
+  return {step.counter, step.limit->shared_name(keys_[step.key]), should_charge(step)};
 }
 
 void Decision::count_here(Step& step, Instant now) {
@@ -193,7 +210,7 @@ void Decision::count_here(Step& step, Instant now) {
 }
 
 void Decision::handle_store_failure(Step& step, Instant now) {
-  const FailMode mode = route_->fail_mode.value_or(step.limit->limit->fail_mode);
+  const FailMode mode = step.fail_mode;
   fallback_ = std::max(fallback_.value_or(mode), mode);
   if (mode == FailMode::local) {
     step.shared = false;
@@ -274,7 +291,7 @@ void Decision::release() {
   }
   steps_.clear();
   refusal_ = nullptr;
-  route_ = nullptr;
+  route_ = second_route_ = nullptr;
 }
 
 const Step* Decision::tightest() const {

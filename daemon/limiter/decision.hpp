@@ -31,6 +31,7 @@ struct Step {
 
   const CompiledLimit* limit = nullptr;
   Mode mode = Mode::block;
+  FailMode fail_mode = FailMode::local;
   Verdict objection = Verdict::pass;
   std::size_t key = 0;  // an index into Decision::keys
   SharedKey counter;
@@ -69,6 +70,8 @@ class Decision {
   Verdict verdict() const { return verdict_; }
   const Client& client() const { return client_; }
   const Route* route() const { return route_; }
+  // That of the path's literal reading, if it differs. Its limits and its jwt hold too.
+  const Route* second_route() const { return second_route_; }
   std::span<const Step> steps() const { return steps_; }
   std::span<const Key> keys() const { return keys_; }
   const Step* refusal() const { return refusal_; }
@@ -84,8 +87,10 @@ class Decision {
   Verdict overlooked() const { return overlooked_; }
 
  private:
-  void check_token(const Request& request, Mode mode, Instant now);
-  void plan_limit(const CompiledLimit& compiled, const KeySource& source, Instant now);
+  void find_routes(const Request& request);
+  void plan_route(const Route& route, const Request& request, bool limited, Instant now);
+  void check_token(const JwtVerifier& jwt, const Request& request, Mode mode, Instant now);
+  void plan_limit(const Route& route, const CompiledLimit& compiled, const KeySource& source, Instant now);
   void object(Verdict objection, Mode mode);
   bool is_known_to_refuse(const Step& step, Instant now);
   bool should_charge(const Step& step) const;
@@ -105,6 +110,7 @@ class Decision {
   const Ruleset* ruleset_ = nullptr;
   Client client_;
   const Route* route_ = nullptr;
+  const Route* second_route_ = nullptr;
   Claims claims_;
   std::vector<Key> keys_;
   std::vector<Step> steps_;

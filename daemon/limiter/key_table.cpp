@@ -61,15 +61,17 @@ KeyTable::Place KeyTable::find(Shard& shard, Fingerprint key) {
 }
 
 KeyTable::Place KeyTable::choose_place(Shard& shard, Fingerprint key, Nanos now) {
+  // Of equals the first is the newest, and goes: a flood then pushes out its own keys, whatever they spend.
   const auto worth = [now](const Usage& usage) {
-    return usage.expires <= now ? std::tuple(-1, Nanos{0}) : std::tuple(int{usage.standing}, usage.expires);
+    if (usage.expires <= now) return std::tuple(-1, Nanos{0});
+    return std::tuple(int{usage.standing}, usage.standing == 0 ? usage.expires : 0);
   };
   std::array<Place, 2> cheapest;
   std::array<std::size_t, 2> live{};
   for (int choice = 0; choice < 2; ++choice) {
     Set& set = set_of(shard, key, choice);
     const auto way = std::ranges::min_element(set.usages, {}, worth) - set.usages.begin();
-    cheapest[choice] = {&set.keys[way], &set.usages[way]};
+    cheapest[choice] = {&set.keys[way], &set.usages[way], &set};
     live[choice] =
         std::ranges::count_if(set.usages, [now](const Usage& usage) { return usage.expires > now; });
     // Most keys should sit in their first set, where a lookup ends soonest.
@@ -91,8 +93,11 @@ KeyTable::Place KeyTable::insert(Shard& shard, Fingerprint key, Nanos now) {
     place = choose_place(shard, key, now);
   }
   evict(place, now);
-  *place.key = key;
-  return place;
+  Set& set = *place.set;
+  std::rotate(set.keys.data(), place.key, place.key + 1);
+  std::rotate(set.usages.data(), place.usage, place.usage + 1);
+  set.keys.front() = key;
+  return {set.keys.data(), set.usages.data()};
 }
 
 void KeyTable::grow(Shard& shard, Nanos now) {
@@ -101,7 +106,7 @@ void KeyTable::grow(Shard& shard, Nanos now) {
   while (larger / 2 > shard.sets.size()) larger /= 2;
   const std::vector<Set> old = std::exchange(shard.sets, std::vector<Set>(larger));
   for (Set set : old) {
-    for (std::size_t way = 0; way < kWays; ++way) {
+    for (std::size_t way = kWays; way-- > 0;) {
       if (set.usages[way].expires > now) {
         *insert(shard, set.keys[way], now).usage = set.usages[way];
       } else {

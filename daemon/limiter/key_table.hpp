@@ -44,7 +44,7 @@ class KeyTable {
   static constexpr std::size_t kShards = 64;
 
   struct alignas(64) Set {
-    std::array<Fingerprint, kWays> keys{};  // 0 is a free place
+    std::array<Fingerprint, kWays> keys{};  // newest first; 0 is a free place
     std::array<Usage, kWays> usages{};
   };
   struct alignas(64) Shard {
@@ -58,6 +58,7 @@ class KeyTable {
   struct Place {
     Fingerprint* key = nullptr;
     Usage* usage = nullptr;
+    Set* set = nullptr;  // of a place that is chosen for a new key
 
     void clear() const;
   };

@@ -6,6 +6,7 @@
 
 #include "base/crypto.hpp"
 #include "base/text.hpp"
+#include "policy/normalise.hpp"
 
 namespace rlbpf {
 namespace {
@@ -28,12 +29,12 @@ std::string form_decoded(std::string_view text) {
   return decoded;
 }
 
-// Servers take the scheme in any case, with any amount of space after it.
-std::string canonical_credentials(std::string_view value) {
-  const std::size_t gap = value.find_first_of(" \t");
-  if (gap == std::string_view::npos) return std::string(value);
-  return uppered(value.substr(0, 1)) + lowered(value.substr(1, gap - 1)) + " " +
-         std::string(trim(value.substr(gap)));
+// One spelling for all that a backend or the route's jwt takes alike.
+std::string header_value(const Header& header, const JwtVerifier* jwt) {
+  if (jwt != nullptr && equals_ignoring_case(header.name, jwt->header_name) && !header.value.empty())
+    return "Bearer " + std::string(JwtVerifier::token_in(header.value));
+  return equals_ignoring_case(header.name, "Authorization") ? normalise_credentials(header.value)
+                                                            : std::string(header.value);
 }
 
 void add_cookies(Values& values, std::string_view line, std::string_view name) {
@@ -57,9 +58,7 @@ Values values_of(const KeyPart& part, const KeySource& source) {
     case KeyPart::Kind::global: values.emplace_back("global"); break;
     case KeyPart::Kind::header:
       for (const Header& header : source.request.headers) {
-        if (!equals_ignoring_case(header.name, part.name)) continue;
-        const bool has_scheme = equals_ignoring_case(part.name, "Authorization");
-        add_value(values, has_scheme ? canonical_credentials(header.value) : header.value);
+        if (equals_ignoring_case(header.name, part.name)) add_value(values, header_value(header, source.jwt));
       }
       break;
     case KeyPart::Kind::cookie:
@@ -127,6 +126,18 @@ KeySearch find_keys(std::span<const KeyPart> parts, const KeySource& source, std
   const bool secret = std::ranges::any_of(parts, &KeyPart::is_secret);
   for (std::string& text : texts) out.push_back({std::move(text), secret});
   return texts.empty() ? KeySearch::missing : KeySearch::found;
+}
+
+const KeyDirectory::Entry* look_up(const KeyDirectory& directory, const Key& key, const Request& request,
+                                   Nanos wall) {
+  if (const KeyDirectory::Entry* entry = directory.find(key.value(), wall)) return entry;
+  // A key_hash cannot be normalised, so it may be of the credentials as their owner sends them.
+  for (const Header& header : request.headers) {
+    if (equals_ignoring_case(header.name, "Authorization") && header.value != key.text &&
+        normalise_credentials(header.value) == key.text)
+      return directory.find(header.value, wall);
+  }
+  return nullptr;
 }
 
 }  // namespace rlbpf

@@ -8,6 +8,7 @@
 #include "limiter/key_table.hpp"
 #include "limiter/request.hpp"
 #include "policy/jwt.hpp"
+#include "policy/key_directory.hpp"
 #include "policy/policy.hpp"
 
 namespace rlbpf {
@@ -32,6 +33,7 @@ struct KeySource {
   const Request& request;
   Prefix client;
   const Claims& claims;
+  const JwtVerifier* jwt = nullptr;
 };
 
 enum class KeySearch { found, missing, too_many };
@@ -39,5 +41,8 @@ enum class KeySearch { found, missing, too_many };
 // Appends the request's keys to `out`. A repeated header, cookie or parameter gives a key for each different
 // value, as backends disagree on which one counts.
 KeySearch find_keys(std::span<const KeyPart> parts, const KeySource& source, std::vector<Key>& out);
+
+const KeyDirectory::Entry* look_up(const KeyDirectory& directory, const Key& key, const Request& request,
+                                   Nanos wall);
 
 }  // namespace rlbpf

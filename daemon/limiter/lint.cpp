@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "limiter/router.hpp"
+#include "policy/key_directory.hpp"
 
 namespace rlbpf {
 namespace {
@@ -106,6 +107,9 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
       warn(
           "all clients share this budget, so its ban also hits those who did not spend it; put the ban on a "
           "limit by ip");
+    if (limit.keys && limit.keys->size() > 0 && limit.windows.empty() &&
+        std::ranges::all_of(limit.keys->plans(), &std::vector<Window>::empty))
+      warn("neither this limit nor its keys file gives a rate, so it counts nothing");
     if (!used[index]) {
       warn("no route names this limit, so it limits nothing");
     } else if (forgeable != limit.key.end() && made_up_keys_count) {

@@ -20,6 +20,7 @@ struct Request {
   std::string_view query;  // as sent, without "?"
   std::span<const Header> headers;
   Address peer;
+  std::string_view literal_path;  // if the path has a second reading
 };
 
 }  // namespace rlbpf

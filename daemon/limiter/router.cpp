@@ -6,6 +6,7 @@
 #include <map>
 #include <utility>
 
+#include "base/encoding.hpp"
 #include "base/text.hpp"
 #include "policy/normalise.hpp"
 
@@ -15,6 +16,8 @@ namespace {
 using PathKind = RouteMatch::PathKind;
 
 bool regex_matches(const RE2& regex, std::string_view text) {
+  // A broken sequence must not slip past ".*".
+  if (!is_ascii(text)) return RE2::PartialMatch(with_bad_bytes_replaced(text), regex);
   return RE2::PartialMatch(re2::StringPiece(text.data(), text.size()), regex);
 }
 

@@ -1,10 +1,40 @@
 #include "limiter/ruleset.hpp"
 
+#include <set>
 #include <unordered_map>
 
+#include "base/text.hpp"
 #include "policy/key_directory.hpp"
 
 namespace rlbpf {
+
+namespace {
+
+std::vector<std::string> headers_read_by(const Policy& policy) {
+  std::set<std::string> names;
+  const auto add = [&](const std::string& name) {
+    if (name.find_first_of("-_") != std::string::npos) names.insert(lowered(name));
+  };
+  for (const Limit& limit : policy.limits) {
+    for (const KeyPart& part : limit.key) {
+      if (part.kind == KeyPart::Kind::header) add(part.name);
+    }
+  }
+  for (const Route& route : policy.routes) {
+    for (const HeaderTest& test : route.match.headers) add(test.name);
+    if (!route.match.content_types.empty()) add("Content-Type");
+    if (route.jwt) add(route.jwt->header_name);
+  }
+  return {names.begin(), names.end()};
+}
+
+}  // namespace
+
+const std::vector<Meter>& CompiledLimit::meters_for(Key& key, const KeyDirectory::Entry* entry) const {
+  if (entry == nullptr) return meters;
+  key.id = limit->keys->id_of(*entry);
+  return meters_by_plan[entry->plan];
+}
 
 Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at,
                  const Ruleset* previous)
@@ -12,6 +42,7 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
       router_(policy_->routes),
       clients_(policy_->client_ip),
       access_(policy_->access_entries()),
+      headers_read_(headers_read_by(*policy_)),
       applied_at_(applied_at) {
   std::unordered_map<std::string_view, const CompiledLimit*> earlier;
   if (previous != nullptr) {

@@ -6,7 +6,10 @@
 
 #include "limiter/client_address.hpp"
 #include "limiter/key_table.hpp"
+#include "limiter/keys.hpp"
 #include "limiter/router.hpp"
+#include "limiter/shared_store.hpp"
+#include "policy/key_directory.hpp"
 #include "policy/policy.hpp"
 
 namespace rlbpf {
@@ -24,6 +27,13 @@ struct CompiledLimit {
   std::vector<Meter> meters;
   std::vector<std::vector<Meter>> meters_by_plan;  // of its keys file
   std::shared_ptr<LimitCounters> counters;
+
+  // `entry` is the key's in the keys file, if any. The key takes its id.
+  const std::vector<Meter>& meters_for(Key& key, const KeyDirectory::Entry* entry) const;
+  SharedKey counter(std::uint64_t key_hash, const Meter& meter) const {
+    return {KeyTable::fingerprint(identity, key_hash, meter), meter, limit->sync == Sync::leased};
+  }
+  std::string shared_name(const Key& key) const { return limit->name + ":" + key.label(); }
 };
 
 // A policy made ready for deciding requests. It never changes, so threads share it freely.
@@ -38,6 +48,8 @@ class Ruleset {
   const ClientFinder& clients() const { return clients_; }
   const std::vector<CompiledLimit>& limits() const { return limits_; }
   Access access(Address address) const { return static_cast<Access>(access_.find(address)); }
+  // The headers that keys and routes read, where their names have a "-" or "_".
+  std::span<const std::string> headers_read() const { return headers_read_; }
   Nanos applied_at() const { return applied_at_; }
 
  private:
@@ -45,6 +57,7 @@ class Ruleset {
   Router router_;
   ClientFinder clients_;
   PrefixTable access_;
+  std::vector<std::string> headers_read_;
   std::vector<CompiledLimit> limits_;
   Nanos applied_at_;
 };

@@ -49,10 +49,13 @@ bool names_audience(const Json& named, const std::vector<std::string>& audiences
 
 }  // namespace
 
-std::optional<Claims> JwtVerifier::verify(std::string_view credentials, Nanos wall) const {
+std::string_view JwtVerifier::token_in(std::string_view credentials) {
   constexpr std::string_view kScheme = "bearer ";
-  const std::string_view token =
-      trim(credentials.substr(starts_with_ignoring_case(credentials, kScheme) ? kScheme.size() : 0));
+  return trim(credentials.substr(starts_with_ignoring_case(credentials, kScheme) ? kScheme.size() : 0));
+}
+
+std::optional<Claims> JwtVerifier::verify(std::string_view credentials, Nanos wall) const {
+  const std::string_view token = token_in(credentials);
   std::string_view signature = token;
   const Json header = decode_object(take_until(signature, '.'));
   const std::string_view payload = take_until(signature, '.');

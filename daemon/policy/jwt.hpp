@@ -23,7 +23,9 @@ struct JwtVerifier {
   std::vector<std::string> required_claims;
   Nanos leeway = 0;
 
-  // `credentials` is the header's value, with or without "Bearer ". Nothing means that it is not valid.
+  // `credentials` is the header's value, with or without "Bearer ".
+  static std::string_view token_in(std::string_view credentials);
+  // Nothing means that it is not valid.
   std::optional<Claims> verify(std::string_view credentials, Nanos wall) const;
 };
 

@@ -24,8 +24,10 @@ class KeyDirectory {
   };
 
   // `limit` has its algorithm, key and own windows, which an entry with no rate fields gets.
+  // `policy` says how much of an address is one client.
   static std::shared_ptr<const KeyDirectory> read(std::string_view file, std::string_view text,
-                                                  const Limit& limit, Diagnostics& diagnostics);
+                                                  const Limit& limit, const Policy& policy,
+                                                  Diagnostics& diagnostics);
 
   const Entry* find(std::string_view key, Nanos wall) const;
   // Slow: it looks at every entry.

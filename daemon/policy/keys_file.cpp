@@ -93,8 +93,9 @@ Format format_of(std::string_view file, std::string_view text) {
 // No message quotes a cell that may hold a key.
 class KeysFileReader {
  public:
-  KeysFileReader(std::string_view file, const Limit& limit, KeyDirectory& out, Diagnostics& diagnostics)
-      : file_(file), limit_(limit), out_(out), diagnostics_(diagnostics) {}
+  KeysFileReader(std::string_view file, const Limit& limit, const Policy& policy, KeyDirectory& out,
+                 Diagnostics& diagnostics)
+      : file_(file), limit_(limit), policy_(policy), out_(out), diagnostics_(diagnostics) {}
 
   void take(const Record& record) {
     record_ = &record;
@@ -107,6 +108,7 @@ class KeysFileReader {
                                     .id_at = static_cast<std::uint32_t>(out_.ids_.size()),
                                     .id_size = read_id()};
     if (!digest) return;
+    if (entry.id_size > 0) check_keys_of_one_id(entry);
     if (out_.size() == bounds::kKeys)
       return complain(kKey, fmt::format("more than the limit of {} keys", bounds::kKeys));
     const auto [first, is_new] = out_.entries_.emplace(KeyDirectory::shortened(*digest), entry);
@@ -176,14 +178,25 @@ class KeysFileReader {
     if (!is_utf8(key)) complain(kKey, "is not UTF-8; save the file as UTF-8");
     if (key.contains("E+") && parse_number<double>(key))
       complain(kKey, "a spreadsheet has rounded this to a number; import the column as text");
-    if (limit_.key.size() == 1 && limit_.key.front().kind == KeyPart::Kind::host)
-      normalise_host(cell(kKey), key);
-    if (limit_.key.size() == 1 && limit_.key.front().kind == KeyPart::Kind::ip) {
-      const auto prefix = Prefix::parse(key);
-      if (!prefix) complain(kKey, prefix.error());
-      if (prefix) key = prefix->to_string();
-    }
-    return sha256(key);
+    return sha256(limit_.counts_by(KeyPart::Kind::ip) ? read_client(key) : limit_.normalise_key(key));
+  }
+
+  std::string read_client(std::string_view text) const {
+    const auto prefix = Prefix::parse(text);
+    if (!prefix) complain(kKey, prefix.error());
+    const Prefix client = policy_.client_of(prefix.value_or(Prefix()).first);
+    if (prefix && prefix->length < client.length)
+      complain(kKey, fmt::format("is wider than one client, which is a /{}; list each", client.length));
+    return client.to_string();
+  }
+
+  // They share one budget, which cannot have two sizes.
+  void check_keys_of_one_id(const KeyDirectory::Entry& entry) {
+    const KeyDirectory::Entry& first = first_of_id_.try_emplace(std::string(cell(kId)), entry).first->second;
+    if (out_.plans_[first.plan] != out_.plans_[entry.plan])
+      complain(kId,
+               fmt::format("the same id is on line {}, with other rates; give them the same rates or two ids",
+                           first.line));
   }
 
   Nanos read_expiry() const {
@@ -260,23 +273,26 @@ class KeysFileReader {
 
   std::string_view file_;
   const Limit& limit_;
+  const Policy& policy_;
   KeyDirectory& out_;
   Diagnostics& diagnostics_;
   const Record* record_ = nullptr;
   std::array<std::size_t, kColumns> places_{};
   absl::flat_hash_map<std::string, std::uint32_t> plans_;
+  absl::flat_hash_map<std::string, KeyDirectory::Entry> first_of_id_;
   std::set<std::string> warned_of_;
 };
 
 std::shared_ptr<const KeyDirectory> KeyDirectory::read(std::string_view file, std::string_view text,
-                                                       const Limit& limit, Diagnostics& diagnostics) {
+                                                       const Limit& limit, const Policy& policy,
+                                                       Diagnostics& diagnostics) {
   auto directory = std::make_shared<KeyDirectory>();
   // As a failed export leaves it.
   if (trim(text).empty()) {
     diagnostics.error({file, 1}, {}, "the file is empty; for no keys, write just a header or []");
     return directory;
   }
-  KeysFileReader reader(file, limit, *directory, diagnostics);
+  KeysFileReader reader(file, limit, policy, *directory, diagnostics);
   const RecordSink sink{[](std::string_view name) { return column_named(name) <= kKeyHash; },
                         [&](const Record& record) { reader.take(record); }};
   const Format format = format_of(file, text);

@@ -177,6 +177,8 @@ std::string likely_cause(std::string_view text, int line_index) {
   if (had_no_break_space) return "; the line above holds a no-break space";
   if (line.substr(0, line.find_first_not_of(" \t")).contains('\t')) return "; indent with spaces, not tabs";
   if (line.contains("\xc2\xa0")) return "; the line holds a no-break space";
+  if (line.contains("\\ud8") || line.contains("\\uD8"))
+    return "; write the character itself, not a pair of \\u escapes";
   if (line.contains('*')) return "; quote a value that starts with *";
   return {};
 }

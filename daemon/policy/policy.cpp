@@ -3,12 +3,11 @@
 #include <algorithm>
 
 #include "base/text.hpp"
+#include "policy/normalise.hpp"
 
 namespace rlbpf {
 
 std::string KeyPart::to_string() const {
-  constexpr std::array<std::string_view, 7> kKindNames{"ip",     "host",  "global", "header",
-                                                       "cookie", "query", "claim"};
   std::string text(name_of(kind, kKindNames));
   if (!name.empty()) text.append(":").append(kind == Kind::header ? lowered(name) : name);
   return text;
@@ -19,6 +18,13 @@ std::string Limit::key_description() const {
   parts.reserve(key.size());
   for (const KeyPart& part : key) parts.push_back(part.to_string());
   return join(parts, ", ");
+}
+
+std::string Limit::normalise_key(std::string_view written) const {
+  if (std::string host; counts_by(KeyPart::Kind::host) && normalise_host(written, host)) return host;
+  const bool has_scheme =
+      counts_by(KeyPart::Kind::header) && equals_ignoring_case(key.front().name, "Authorization");
+  return has_scheme ? normalise_credentials(written) : std::string(written);
 }
 
 Mode Policy::mode_of(const Route& route, const Limit& limit) const {

@@ -55,6 +55,7 @@ struct Window {
   Rate rate;
   std::uint64_t capacity = 0;  // a bucket's burst, a window's count, or the most in flight
 
+  bool operator==(const Window&) const = default;
   // With the capacity of one period.
   static Window of(Rate rate) { return {rate, rate.count < 1 ? 1 : static_cast<std::uint64_t>(rate.count)}; }
 };
@@ -81,6 +82,9 @@ struct PacketRule {
 
 struct KeyPart {
   enum class Kind { ip, host, global, header, cookie, query, claim };
+  static constexpr std::array<std::string_view, 7> kKindNames{"ip",     "host",  "global", "header",
+                                                              "cookie", "query", "claim"};
+
   Kind kind = Kind::ip;
   std::string name;
 
@@ -113,6 +117,10 @@ struct Limit {
   std::optional<BanRule> ban;
 
   std::string key_description() const;
+  // Whether that is its key's only part.
+  bool counts_by(KeyPart::Kind kind) const { return key.size() == 1 && key.front().kind == kind; }
+  // A host or credentials that a user wrote, as requests give them.
+  std::string normalise_key(std::string_view written) const;
 };
 
 struct HeaderTest {

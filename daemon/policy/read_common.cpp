@@ -126,13 +126,16 @@ std::vector<std::string> read_hosts(const Value& hosts) {
   return patterns;
 }
 
-std::string read_path(const Value& path) {
-  const auto normalised = [](std::string_view text) -> Result<std::string> {
+std::string read_path(const Value& path, PathExtent extent) {
+  const auto normalised = [extent](std::string_view text) -> Result<std::string> {
     if (!text.starts_with('/')) return fail("'{}' must start with /", printable(text));
     if (text.contains('?'))
       return fail("'{}' has a query, but paths are matched without theirs", printable(text));
     std::string out;
-    normalise_path(text, out);
+    // A prefix may end within a segment: "/." starts "/.env", and is no dot segment.
+    const std::string_view more = extent == PathExtent::prefix ? "~" : "";
+    normalise_path(std::string(text).append(more), out);
+    out.resize(out.size() - more.size());
     return out;
   };
   std::string text = path.parsed(normalised).value_or("/");
@@ -145,8 +148,7 @@ std::shared_ptr<const re2::RE2> read_regex(const Value& regex) {
   const auto compile = [](std::string_view text) -> Result<std::shared_ptr<const RE2>> {
     RE2::Options options;
     options.set_log_errors(false);
-    // A request can hold any bytes, and neither a broken sequence nor %0A may slip past ".*".
-    options.set_encoding(RE2::Options::EncodingLatin1);
+    // %0A must not slip past ".*".
     options.set_dot_nl(true);
     auto compiled = std::make_shared<const RE2>(re2::StringPiece(text.data(), text.size()), options);
     if (!compiled->ok()) return fail("not a valid RE2 expression: {}", printable(compiled->error()));
@@ -155,13 +157,21 @@ std::shared_ptr<const re2::RE2> read_regex(const Value& regex) {
   return regex.parsed(compile).value_or(nullptr);
 }
 
-void read_request_filters(const Value& match, RouteMatch& out) {
-  for (const Value& item : match["methods"].some_items()) {
+bool count_route_pairs(const RouteMatch& match, const Value& where, std::size_t& pairs) {
+  pairs += std::max<std::size_t>(1, match.hosts.size()) * std::max<std::size_t>(1, match.paths.size());
+  if (pairs <= bounds::kRoutePairs) return true;
+  where.error(fmt::format("the routes make more than the limit of {} pairs of a host and a path",
+                          bounds::kRoutePairs));
+  return false;
+}
+
+void read_request_filters(const Value& match, std::vector<Value> (Value::*list)() const, RouteMatch& out) {
+  for (const Value& item : (match["methods"].*list)()) {
     out.methods.push_back(uppered(item.text().value_or("GET")));
     if (!is_token(out.methods.back()))
       item.error("is not a method; write several as a list, such as [GET, POST]");
   }
-  for (const Value& item : match["content_type"].some_items()) {
+  for (const Value& item : (match["content_type"].*list)()) {
     out.content_types.push_back(lowered(media_type(item.text().value_or("*/*"))));
     if (!out.content_types.back().contains('/'))
       item.error("is not a type such as application/json or image/*");

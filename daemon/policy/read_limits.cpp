@@ -9,9 +9,7 @@ namespace rlbpf {
 namespace {
 
 Result<KeyPart> parse_key_part(std::string_view text) {
-  // In the order of KeyPart::Kind.
-  static const std::vector<std::string_view> kKinds{"ip",     "host",  "global", "header",
-                                                    "cookie", "query", "claim"};
+  static const std::vector kKinds(KeyPart::kKindNames.begin(), KeyPart::kKindNames.end());
   std::string_view name = text;
   const std::string kind = lowered(trim(take_until(name, ':')));
   const auto found = std::ranges::find(kKinds, kind);
@@ -96,7 +94,7 @@ BanRule read_ban(const Value& ban) {
 }
 
 // An empty path, as an unset variable gives, is a file with no keys.
-void read_keys_file(const Value& body, Inputs& inputs, Limit& limit) {
+void read_keys_file(const Value& body, Inputs& inputs, const Policy& policy, Limit& limit) {
   const Value field = body["keys_file"];
   limit.unknown_keys = body["unknown_keys"]
                            .choice<UnknownKeys>({"default", "skip", "reject"})
@@ -104,7 +102,7 @@ void read_keys_file(const Value& body, Inputs& inputs, Limit& limit) {
   if (const std::string path = field.text().value_or(""); !path.empty()) {
     const auto file = inputs.file(path, field.position().file);
     if (!file) return field.error(file.error());
-    limit.keys = KeyDirectory::read(file->first, file->second, limit, field.diagnostics());
+    limit.keys = KeyDirectory::read(file->first, file->second, limit, policy, field.diagnostics());
   } else if (body["unknown_keys"] && (!body.has("keys_file") || limit.unknown_keys == UnknownKeys::reject)) {
     body["unknown_keys"].error("needs a keys_file, or every key would be unknown");
   } else if (body.has("keys_file")) {
@@ -135,7 +133,12 @@ Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Pol
   } else {
     read_windows(body, limit);
   }
-  read_keys_file(body, inputs, limit);
+  read_keys_file(body, inputs, policy, limit);
+  if (body.has("keys_file") && !body["rate"]) {
+    if (limit.missing_key == MissingKey::ip) body["missing_key"].error("needs a rate to count addresses by");
+    if (body["unknown_keys"] && limit.unknown_keys == UnknownKeys::use_default)
+      body["unknown_keys"].error("needs a rate to give them");
+  }
   return limit;
 }
 

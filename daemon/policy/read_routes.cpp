@@ -13,7 +13,7 @@ using LimitIndexes = std::unordered_map<std::string_view, std::size_t>;
 RouteMatch read_match(const Value& match) {
   match.allow_fields({"hosts", "methods", "headers", "content_type", "path", "path_prefix", "path_regex"});
   RouteMatch out{.hosts = read_hosts(match["hosts"])};
-  read_request_filters(match, out);
+  read_request_filters(match, &Value::some_items, out);
   if (int(bool(match["path"])) + int(bool(match["path_prefix"])) + int(bool(match["path_regex"])) > 1) {
     match.error("use only one of path, path_prefix and path_regex");
   }
@@ -23,7 +23,7 @@ RouteMatch read_match(const Value& match) {
   }
   for (const Value& item : match["path_prefix"].some_items()) {
     out.path_kind = RouteMatch::PathKind::prefix;
-    out.paths.push_back(read_path(item));
+    out.paths.push_back(read_path(item, PathExtent::prefix));
   }
   if (match.has("path_regex")) {
     out.path_kind = RouteMatch::PathKind::regex;
@@ -87,7 +87,11 @@ void read_routes(const Value& routes, Inputs& inputs, Policy& policy) {
   }
   LimitIndexes known;
   for (std::size_t i = 0; i < policy.limits.size(); ++i) known.emplace(policy.limits[i].name, i);
-  for (const Value& item : items) policy.routes.push_back(read_route(item, known, inputs, policy));
+  std::size_t pairs = 0;
+  for (const Value& item : items) {
+    policy.routes.push_back(read_route(item, known, inputs, policy));
+    if (!count_route_pairs(policy.routes.back().match, item, pairs)) return;
+  }
 }
 
 }  // namespace rlbpf

@@ -29,9 +29,12 @@ Result<> check_window(Algorithm algorithm, Rate rate, const std::vector<Window>&
 Window read_bucket(Rate rate, const Value& burst);
 std::vector<PortRange> read_ports(const Value& ports);
 std::vector<std::string> read_hosts(const Value& hosts);
-std::string read_path(const Value& path);
+enum class PathExtent { whole, prefix };
+std::string read_path(const Value& path, PathExtent extent = PathExtent::whole);
 std::shared_ptr<const re2::RE2> read_regex(const Value& regex);
-// `methods`, `content_type` and `headers`.
-void read_request_filters(const Value& match, RouteMatch& out);
+// `methods`, `content_type` and `headers`. `list` reads the first two.
+void read_request_filters(const Value& match, std::vector<Value> (Value::*list)() const, RouteMatch& out);
+// Adds a route's hosts times its paths to `pairs`. False, with an error, beyond the bound.
+bool count_route_pairs(const RouteMatch& match, const Value& where, std::size_t& pairs);
 
 }  // namespace rlbpf

@@ -1,6 +1,7 @@
 #include "policy/security_policy.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <set>
 
 #include "base/text.hpp"
@@ -43,7 +44,8 @@ std::pair<int, std::ptrdiff_t> rank_of(const Route& route) {
 RouteMatch read_shield_match(const Value& match) {
   match.allow_fields({"path_exact", "path_prefix", "path_regex", "methods", "content_type", "headers"});
   RouteMatch out;
-  read_request_filters(match, out);
+  // For Shield an empty list matches everything.
+  read_request_filters(match, &Value::items, out);
   for (const auto& [field, kind] : {std::pair("path_exact", PathKind::literal),
                                     {"path_prefix", PathKind::prefix},
                                     {"path_regex", PathKind::regex}}) {
@@ -53,7 +55,8 @@ RouteMatch read_shield_match(const Value& match) {
     if (kind == PathKind::regex) {
       out.path_regex = read_regex(match[field]);
     } else {
-      out.paths = {read_path(match[field])};
+      out.paths = {
+          read_path(match[field], kind == PathKind::prefix ? PathExtent::prefix : PathExtent::whole)};
     }
   }
   return out;
@@ -92,10 +95,14 @@ class Translator {
                                 .response = policy_.response});
     }
     std::ranges::stable_sort(sites_, {}, &Site::rank);
+    std::size_t pairs = 0;
     for (const Site& site : sites_) {
       if (policy_.routes.size() + site.routes->size() > bounds::kRoutes)
         return root.error(fmt::format("makes more than the limit of {} routes", bounds::kRoutes));
-      for (const Route& route : *site.routes) policy_.routes.emplace_back(route).match.hosts = site.hosts;
+      for (const Route& route : *site.routes) {
+        policy_.routes.emplace_back(route).match.hosts = site.hosts;
+        if (!count_route_pairs(policy_.routes.back().match, root, pairs)) return;
+      }
     }
   }
 
@@ -171,8 +178,15 @@ class Translator {
   Limit read_rate_limit(const Value& block, const std::string& scope) {
     block.allow_fields({"requests_per_second", "burst", "key", "header"});
     Limit limit{.origin = block.origin(), .name = unused_name(scope), .sync = Sync::exact};
-    const auto rate = block["requests_per_second"].required().parsed(
-        [](std::string_view text) { return parse_usable_rate(std::string(text) + "/s"); });
+    // A plain number, in which "1.667" groups no thousands.
+    const auto rate =
+        block["requests_per_second"].required().parsed([](std::string_view text) -> Result<Rate> {
+          const auto count = parse_number<double>(text);
+          if (!count || !std::isfinite(*count) || *count < 0)
+            return parse_usable_rate(std::string(text) + "/s");
+          RLBPF_CHECK(check_window(Algorithm::token_bucket, {*count}, {}));
+          return Rate{*count};
+        });
     limit.windows = {block["burst"].text().value_or("0") == "0"
                          ? Window::of(rate.value_or(Rate{1}))
                          : read_bucket(rate.value_or(Rate{1}), block["burst"])};

@@ -79,14 +79,7 @@ std::optional<std::string> Value::text() const {
   return std::nullopt;
 }
 
-std::optional<bool> Value::boolean() const {
-  return parsed([](std::string_view written) -> Result<bool> {
-    const std::string word = lowered(trim_unicode(written));
-    if (word == "true" || word == "yes" || word == "on" || word == "1" || word == "t") return true;
-    if (word == "false" || word == "no" || word == "off" || word == "0" || word == "f") return false;
-    return fail("'{}' is not true or false", printable(written));
-  });
-}
+std::optional<bool> Value::boolean() const { return parsed(parse_boolean); }
 
 std::optional<std::uint64_t> Value::count(std::uint64_t least, std::uint64_t most) const {
   const auto number = parsed(parse_count);

@@ -89,9 +89,10 @@ bool Exchange::describe(const RequestHead& head, Request& request) {
   } else if (!head.authority.empty() && !normalise_host(head.authority, host_)) {
     answer_.set_error(400, "the host is malformed");
   } else {
-    normalise_path(path, path_);
+    path_.read(path);
     request.host = host_;
-    request.path = path_;
+    request.path = path_.resolved;
+    request.literal_path = path_.literal;
   }
   return answer_.status == 0;
 }

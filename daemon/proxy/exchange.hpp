@@ -2,6 +2,7 @@
 
 #include "limiter/answer.hpp"
 #include "limiter/decision.hpp"
+#include "policy/normalise.hpp"
 #include "proxy/check.hpp"
 #include "proxy/deployment.hpp"
 #include "proxy/relay.hpp"
@@ -44,7 +45,7 @@ class Exchange final : public Task {
   Relay relay_;
   CheckQuestion check_;
   std::string host_;
-  std::string path_;
+  PathReadings path_;
   std::string access_line_;
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;

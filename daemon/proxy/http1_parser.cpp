@@ -5,6 +5,7 @@
 #include <cstring>
 
 #include "base/text.hpp"
+#include "base/url.hpp"
 #include "proxy/options.hpp"
 
 namespace rlbpf {
@@ -261,14 +262,11 @@ std::string_view reason_phrase(int status) {
 }
 
 bool use_origin_form(RequestHead& head) {
-  for (const std::string_view scheme : {"http://", "https://"}) {
-    if (!starts_with_ignoring_case(head.target, scheme)) continue;
-    const std::string_view rest = head.target.substr(scheme.size());
-    head.authority = rest.substr(0, rest.find_first_of("/?"));
-    head.target = rest.substr(head.authority.size());
-    return !head.authority.empty();
-  }
-  return true;
+  if (!starts_with_ignoring_case(head.target, "http://") &&
+      !starts_with_ignoring_case(head.target, "https://"))
+    return true;
+  head.authority = take_authority(head.target);
+  return !head.authority.empty();
 }
 
 bool has_token(std::string_view list, std::string_view token) {

@@ -108,14 +108,9 @@ Request Replay::request_of(const LoggedRequest& logged) {
   std::string_view target = logged.texts[LoggedRequest::kTarget];
   std::string_view authority =
       logged.texts[LoggedRequest::kHost].empty() ? default_host_ : logged.texts[LoggedRequest::kHost];
-  if (const std::size_t scheme = target.starts_with('/') ? std::string_view::npos : target.find("://");
-      scheme != std::string_view::npos) {
-    target.remove_prefix(scheme + 3);
-    authority = target.substr(0, target.find_first_of("/?"));
-    target.remove_prefix(authority.size());
-  }
+  if (!target.starts_with('/') && target.contains("://")) authority = take_authority(target);
   if (authority.empty() || !normalise_host(authority, host_)) host_.clear();
-  normalise_path(take_until(target, '?'), path_);
+  path_.read(take_until(target, '?'));
   saw_host_ |= !host_.empty();
   saw_query_ |= !target.empty();
 
@@ -133,7 +128,13 @@ Request Replay::request_of(const LoggedRequest& logged) {
         headers_seen_.emplace(header.name);
     }
   }
-  return {logged.texts[LoggedRequest::kMethod], host_, path_, target, headers_, logged.client};
+  return {logged.texts[LoggedRequest::kMethod],
+          host_,
+          path_.resolved,
+          target,
+          headers_,
+          logged.client,
+          path_.literal};
 }
 
 void Replay::play(const LoggedRequest& logged) {

@@ -4,6 +4,7 @@
 
 #include "base/heavy_hitters.hpp"
 #include "limiter/decision.hpp"
+#include "policy/normalise.hpp"
 #include "replay/demand.hpp"
 #include "replay/log_line.hpp"
 #include "rlbpf/reports.pb.h"
@@ -50,7 +51,7 @@ class Replay {
   bool reads_headers_ = false;
 
   std::string host_;
-  std::string path_;
+  PathReadings path_;
   std::vector<Header> headers_;
   std::set<std::string, std::less<>> headers_seen_;
   bool saw_host_ = false;

@@ -196,6 +196,12 @@ def test_forgeable_address_is_never_banned(testbed, client_ip):
     assert_never_banned(daemon, testbed.client(daemon, PROXY), headers=forwarded_for(POLITE))
 
 
+def test_a_proxy_known_only_by_its_hops_is_never_banned(testbed):
+    daemon = testbed.start_daemon(ban_policy(), options=["--xff-trusted-hops", "1"])
+
+    assert_never_banned(daemon, testbed.client(daemon, PROXY), headers=forwarded_for("unknown"))
+
+
 def test_untrusted_peer_cannot_frame_another(testbed):
     daemon = testbed.start_daemon(ban_policy(), options=TRUSTING)
 

@@ -1,5 +1,6 @@
 """The policy language, with every test run alone and through Redis."""
 
+import hashlib
 import json
 import time
 from urllib.parse import quote
@@ -320,6 +321,17 @@ def test_no_spelling_misses_a_route(start, testbed):
         assert site.status(target) == 429, target
     for host in ["A.TEST", "a.test:8080", "a.test.", "A.test.:80"]:
         assert site.status("/login", host=host) == 429, host
+
+
+def test_credentials_in_a_keys_file_are_found_as_written(testbed):
+    keys = testbed.folder / "keys.csv"
+    keys.write_text(f"key,key_hash\nApiKey a,\n,{hashlib.sha256(b'ApiKey b').hexdigest()}\n")
+    limit = quota(1, key="header:Authorization", keys_file=str(keys), unknown_keys="reject")
+    site = Site(testbed, policy_of({"api": limit}))
+
+    sent = ["ApiKey a", "apikey  a", "ApiKey b", "ApiKey b", "ApiKey c"]
+    statuses = [site.status("/api", f"Authorization: {each}") for each in sent]
+    assert statuses == [200, 429, 200, 429, 401]
 
 
 def test_made_up_keys_do_not_free_a_limited_key(start):

@@ -295,3 +295,27 @@ def test_tuning_fields_get_a_warning():
 
     assert result.returncode == 0
     assert [name for name in tuning if name not in result.stdout + result.stderr] == []
+
+
+def test_a_fractional_rate_and_an_empty_list_are_read_as_shield_reads_them(testbed):
+    engines = {"rate_limit": {"requests_per_second": 1.667, "burst": 7}}
+    site = Site(testbed, shield(domain({}, route({"engines": engines}, methods=[]))))
+
+    assert burst_of(site.send()) == 7
+    assert "1.667/s" in site.daemon.control("policy", "explain", "GET", "/").stdout
+
+
+def test_a_token_has_one_budget_however_it_is_sent(testbed):
+    site = Site(testbed, shield(domain(limited(2, HS256, key="header", header="Authorization"))))
+    signed = token()
+
+    spellings = [f"Bearer {signed}", f"bearer   {signed}", signed]
+    assert [site.status("/", f"Authorization: {each}") for each in spellings] == [200, 200, 429]
+
+
+def test_no_reading_of_a_path_gets_past_jwt(testbed):
+    site = Site(testbed, shield(domain({}, route(limited(9, HS256), path_prefix="/admin/"))))
+
+    for target in ("/admin/..%2Fopen", "/admin/../open", "/open/../admin/a"):
+        assert site.status(target) == 403, target
+    assert site.status("/open") == 200

@@ -14,8 +14,8 @@ TEST(ClientAddress, ReadsEveryFormOfAnEntry) {
                                           {"[2001:db8::1]:80", "2001:db8::1"},
                                           {"fe80::1%eth0", "fe80::1"},
                                           {R"(proto=https;For="[2001:db8::1]";by=10.0.0.1)", "2001:db8::1"}});
-  expect_refused(parse_forwarded_entry,
-                 {"", "unknown", "192.0.2.1:http", "by=10.0.0.1", "for=_hidden", "[::1"});
+  expect_refused(parse_forwarded_entry, {"", "unknown", "192.0.2.1:http", "by=10.0.0.1", "for=_hidden",
+                                         "for=192.0.2.1;for=192.0.2.2", "[::1"});
 }
 
 TEST(ClientAddress, BelievesOnlyTrustedProxies) {
@@ -39,6 +39,8 @@ TEST(ClientAddress, BelievesOnlyTrustedProxies) {
       {trusted + ", pick: leftmost", "203.0.113.1", {"192.0.2.9"}, "203.0.113.1"},
       {trusted + ", trusted_hops: 0", "10.0.0.1", {"192.0.2.1"}, "10.0.0.1"},
       {trusted + ", trusted_hops: 1", "203.0.113.1", {"192.0.2.1"}, "203.0.113.1"},
+      {trusted, "10.0.0.1", {R"(for=192.0.2.1;host="a\",for=192.0.2.9;for=192.0.2.8")"}, "192.0.2.1"},
+      {trusted, "10.0.0.1", {R"(for="192.0.2.9, for=192.0.2.1)"}, "192.0.2.1"},
       {"trusted_hops: 1", "203.0.113.1", {"192.0.2.9, 192.0.2.1"}, "192.0.2.1"},
       {"trusted_hops: 2", "203.0.113.1", {"192.0.2.9, 192.0.2.1"}, "192.0.2.9"}};
   for (const Case& test : cases) {

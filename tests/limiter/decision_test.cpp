@@ -1,6 +1,7 @@
 #include <gtest/gtest.h>
 
 #include "limiter/gateway.hpp"
+#include "policy/normalise.hpp"
 
 namespace rlbpf::test {
 namespace {
@@ -90,6 +91,20 @@ TEST(Decision, RoutesShareALimitAndTheRestIsFree) {
   EXPECT_EQ(gateway.send({.path = "/b"}), 429);
   EXPECT_EQ(gateway.passed_of(3), 3);
   EXPECT_TRUE(gateway.answer.headers.empty());
+}
+
+TEST(Decision, BothReadingsOfAPathAreLimited) {
+  const std::pair<const char*, int> cases[]{{"/u/a%2Fb", 1},     {"/u/..", 1},     {"/u/%2e%2e", 1},
+                                            {"/u/..%2Fopen", 1}, {"/x/../u/a", 1}, {"/%6fpen", 2},
+                                            {"//open", 2}};
+  for (const auto& [sent, passed] : cases) {
+    Gateway gateway(
+        "limits: {a: {rate: 1/h}, b: {rate: 2/h}}\n"
+        "routes: [{match: {path: /u/:id}, limits: [a, b]}, {match: {path: /open}, limits: [b]}]");
+    PathReadings path;
+    path.read(sent);
+    EXPECT_EQ(gateway.passed_of(3, {.path = path.resolved, .literal_path = path.literal}), passed) << sent;
+  }
 }
 
 TEST(Decision, Modes) {

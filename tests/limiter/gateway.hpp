@@ -20,8 +20,11 @@ struct Call {
   std::string_view path = "/";
   std::string_view query;
   std::vector<Header> headers;
+  std::string_view literal_path;
 
-  Request request() const { return {method, host, path, query, headers, Address::parse(from).value()}; }
+  Request request() const {
+    return {method, host, path, query, headers, Address::parse(from).value(), literal_path};
+  }
 };
 
 // Answers at once, from a table of its own.

@@ -161,5 +161,35 @@ TEST(KeyTable, ALateThreadDoesNotRefillABucket) {
   EXPECT_FALSE(table.charge(key(1), meter, kStart).allowed);
 }
 
+TEST(KeyTable, MadeUpKeysThatSpendEverythingFreeNoEarlierKey) {
+  for (const auto& [capacity, requests] : {std::pair(1, 1), {1, 2}, {3, 3}, {3, 4}}) {
+    const Meter meter = meter_of(Algorithm::token_bucket, capacity, kHour);
+    KeyTable table(2000);
+    for (int i = 0; i < 30'000; ++i) {
+      for (int sent = 0; sent < requests; ++sent) table.charge(key(i), meter, kStart + i);
+    }
+    for (int i = 0; i < 100; ++i)
+      EXPECT_FALSE(table.peek(key(i), meter, kStart + kSecond).allowed) << capacity << requests;
+  }
+}
+
+TEST(KeyTable, RequestsOfTwoPoliciesDoNotRefillABucket) {
+  const Meter meters[]{meter_of(Algorithm::token_bucket, 5, kMinute),
+                       meter_of(Algorithm::token_bucket, 5, kHour)};
+  KeyTable table(100);
+  int passed = 0;
+  for (int i = 0; i < 100; ++i) passed += table.charge(key(1), meters[i % 2], kStart).allowed ? 1 : 0;
+  EXPECT_EQ(passed, 5);
+}
+
+TEST(KeyTable, ALengthenedWindowKeepsARefusedKey) {
+  KeyTable table(100);
+  table.charge(key(1), meter_of(Algorithm::sliding_window, 1, kSecond), kStart);
+  const Meter longer = meter_of(Algorithm::sliding_window, 1, kHour);
+  EXPECT_FALSE(table.charge(key(1), longer, kStart).allowed);
+  for (int i = 0; i < 100; ++i) table.sweep(kStart.steady + kMinute);
+  EXPECT_FALSE(table.charge(key(1), longer, kStart + kMinute).allowed);
+}
+
 }  // namespace
 }  // namespace rlbpf::test

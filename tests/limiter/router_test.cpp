@@ -33,6 +33,8 @@ TEST(Router, Matches) {
        {{.path = "/api/"}, {.path = "/api/a/b"}},
        {{.path = "/api"}, {.path = "/v1/api/"}}},
       {"path_regex: '^/a.*z$'", {{.path = "/az"}, {.path = "/a\n\xffz"}}, {{.path = "/b/az"}}},
+      {"path_regex: '(?i)^/[а-я].$'", {{.path = "/Жé"}, {.path = "/ж\xff"}}, {{.path = "/é1"}}},
+      {"path_prefix: /.", {{.path = "/.env"}}, {{.path = "/"}, {.path = "/env"}}},
       {"content_type: [application/json, image/*]",
        {{.headers = {{"content-type", "Application/JSON; charset=utf-8"}}},
         {.headers = {{"Content-Type", "image/png"}}}},

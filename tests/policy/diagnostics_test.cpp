@@ -153,6 +153,22 @@ TEST(PolicyErrors, Bounds) {
                  {limit("algorithm: sliding_window, rate: 1000001/d"), "limits.a.rate", "at most 1000000"}});
 }
 
+TEST(PolicyErrors, ALimitThatWouldCountNothing) {
+  expect_errors({{limit("keys_file: '', missing_key: ip"), "limits.a.missing_key", "needs a rate"},
+                 {limit("keys_file: '', unknown_keys: default"), "limits.a.unknown_keys", "needs a rate"}});
+}
+
+TEST(PolicyErrors, HostsTimesPathsAreBounded) {
+  std::string hosts;
+  std::string paths;
+  for (int i = 0; i < 1500; ++i) {
+    hosts += fmt::format("h{},", i);
+    paths += fmt::format("/{},", i);
+  }
+  expect_errors(
+      {{match("hosts: [" + hosts + "], path: [" + paths + "]"), "routes[0]", "pairs of a host and a path"}});
+}
+
 TEST(PolicyErrors, OneRunShowsTwenty) {
   std::string text = "version: 1\n";
   for (int i = 0; i < 100; ++i) text += fmt::format("field{}: 1\n", i);

@@ -13,7 +13,7 @@ constexpr Nanos kNow = 1'800'000'000 * kSecond;  // 2027-01-15T08:00:00Z
 std::string read(const std::string& text, const char* file = "keys") {
   const Limit limit{.key = {{KeyPart::Kind::header, "X-Key"}}, .windows = {Window::of({7, kSecond})}};
   Diagnostics diagnostics;
-  const auto directory = KeyDirectory::read(file, text, limit, diagnostics);
+  const auto directory = KeyDirectory::read(file, text, limit, {}, diagnostics);
   if (!diagnostics.all().empty()) return diagnostics.to_string();
   std::vector<std::string> described;
   for (const char* key : {"a", "b", "c"}) {
@@ -66,6 +66,7 @@ TEST(KeysFile, ErrorsNameLineAndCauseButNoKey) {
       {"key,expires_at\nhunter2,01/02/2027\n", "keys:2: error: expires_at: cannot tell which time"},
       {"key_hash\nhunter2\n", "keys:2: error: key_hash: must be the key's SHA-256"},
       {"key\n1.23457E+15\n", "a spreadsheet has rounded"},
+      {"id,key,rate\n1,a,1/s\n1,hunter2,2/s\n", "keys:3: error: id: the same id is on line 2"},
       {"key,rate,Rate\na,1/s,2/s\n", "rate: is given twice"},
       {"key,rate_limit_per_minit\nhunter2,5\n", "did you mean 'rate_limit_per_minute'?"},
       {"[\n{\"key\": \"a\"},\n{\"key\": hunter2}]", "keys:3: error: this is not valid JSON"},
@@ -76,6 +77,14 @@ TEST(KeysFile, ErrorsNameLineAndCauseButNoKey) {
     EXPECT_THAT(read(text),
                 testing::AllOf(testing::HasSubstr(message), testing::Not(testing::HasSubstr("hunter2"))))
         << text;
+}
+
+TEST(KeysFile, AnAddressStandsForItsClient) {
+  Diagnostics diagnostics;
+  EXPECT_TRUE(
+      KeyDirectory::read("keys", "key\n2001:db8::1\n", {}, {}, diagnostics)->find("2001:db8::/64", kNow));
+  KeyDirectory::read("keys", "key\n10.0.0.0/8\n", {}, {}, diagnostics);
+  EXPECT_THAT(diagnostics.to_string(), testing::HasSubstr("keys:2: error: key: is wider than one client"));
 }
 
 TEST(Timestamps, ReadTheUsualForms) {
