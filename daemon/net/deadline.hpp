@@ -24,6 +24,7 @@ class DeadlineQueue {
   void expire(Nanos now);
   // The task that has waited longest, if any.
   Task* oldest() const;
+  Nanos length() const { return length_; }
 
  private:
   friend class Deadline;
@@ -50,6 +51,7 @@ class Deadline : public ListHook {
     unlink();
     queue_ = nullptr;
   }
+  bool is_of(const DeadlineQueue& queue) const { return queue_ == &queue; }
   bool expired() const { return queue_ != nullptr && !is_linked(); }
 
  private:

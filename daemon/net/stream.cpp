@@ -4,6 +4,10 @@
 #include <openssl/ssl.h>
 #include <sys/socket.h>
 
+#include <linux/sockios.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <sys/ioctl.h>
 #include <algorithm>
 #include <array>
 
@@ -164,6 +168,21 @@ void Stream::end_writing() {
     ERR_clear_error();
   }
   shutdown(fd(), SHUT_WR);
+}
+
+bool Stream::has_unsent() const {
+  int bytes = 0;
+  return ioctl(fd(), SIOCOUTQNSD, &bytes) == 0 && bytes > 0;
+}
+
+bool Stream::is_being_read(Nanos within) const {
+  int held = 0;
+  tcp_info info{};
+  socklen_t size = sizeof info;
+  if (ioctl(fd(), SIOCOUTQ, &held) != 0 || held == 0 ||
+      getsockopt(fd(), IPPROTO_TCP, TCP_INFO, &info, &size) != 0)
+    return false;
+  return std::max(info.tcpi_last_data_sent, info.tcpi_last_ack_recv) * kMillisecond < within;
 }
 
 std::string_view Stream::application_protocol() const {

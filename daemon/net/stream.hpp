@@ -45,6 +45,12 @@ class Stream {
   }
   void end_writing();
 
+  // Whether the kernel still holds bytes that it has not sent.
+  bool has_unsent() const;
+  // Whether the peer has lately taken some of what the kernel holds. The socket turns writable only when a
+  // third of its buffer is free, which a slow reader can take minutes to bring about.
+  bool is_being_read(Nanos within) const;
+
   bool is_tls() const { return session_ != nullptr; }
   bool broken() const { return readiness_.broken; }
   bool peer_closed() const { return readiness_.peer_closed; }

@@ -2,11 +2,24 @@
 
 #include <algorithm>
 
+#include "base/text.hpp"
 #include "net/sockets.hpp"
 
 namespace rlbpf {
 
 BackendConnection::BackendConnection(EventLoop& loop, Task& user) : Task(loop), user_(&user) {}
+
+void BackendConnection::note_keep_alive(std::span<const Header> headers) {
+  for (auto [name, options] : headers) {
+    while (equals_ignoring_case(name, "keep-alive") && !options.empty()) {
+      const std::string_view option = trim(take_until(options, ','));
+      if (!starts_with_ignoring_case(option, "timeout=")) continue;
+      // Less a margin, so that a request and the backend's close do not cross.
+      if (const auto seconds = parse_number<std::uint16_t>(option.substr(8)))
+        usable_for_ = std::max(*seconds * kSecond - kSecond, *seconds * kSecond / 2);
+    }
+  }
+}
 
 void BackendConnection::run() {
   if (user_ != nullptr) {
@@ -25,6 +38,7 @@ std::unique_ptr<BackendConnection> Backend::reuse(Task& user) {
     // The newest, so that the rest expire once they are not needed.
     std::unique_ptr<BackendConnection> connection(&idle_.back());
     idle_.pop_back();
+    if (user.loop().now().steady - connection->pooled_at_ >= connection->usable_for_) continue;
     // Anything that came while it was idle would be taken for the next request's answer.
     if (connection->stream.read(connection->input) != Stream::Io::blocked) continue;
     connection->deadline_.clear();
@@ -47,6 +61,7 @@ Result<std::unique_ptr<BackendConnection>> Backend::connect(Task& user, const Tl
 void Backend::keep(std::unique_ptr<BackendConnection> connection, DeadlineQueue& time_limit) {
   connection->input.trim();
   connection->user_ = nullptr;
+  connection->pooled_at_ = connection->loop().now().steady;
   connection->deadline_.restart(time_limit);
   if (connection->stream.peer_closed()) return;
   idle_.push_back(*connection.release());

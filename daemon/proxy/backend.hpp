@@ -21,6 +21,9 @@ class BackendConnection final : public Task, public ListHook {
  public:
   BackendConnection(EventLoop& loop, Task& user);
 
+  // Heeds the time for which a response says that the backend keeps an idle connection.
+  void note_keep_alive(std::span<const Header> headers);
+
   Stream stream{*this};
   Buffer input;
   Buffer output;
@@ -33,6 +36,8 @@ class BackendConnection final : public Task, public ListHook {
 
   Task* user_;  // null while it is pooled, and then it owns itself
   Deadline deadline_{*this};
+  Nanos usable_for_ = kHour;
+  Nanos pooled_at_ = 0;
 };
 
 // One address of an upstream, with its idle connections.

@@ -29,9 +29,10 @@ ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& setti
     : Task(worker.loop()), worker_(worker), settings_(settings), peer_(peer) {
   ProxyServices& services = worker_.services();
   // An idle connection gives way to a new one. Probes get through however full the proxy is.
+  if (role() == Role::admin) worker_.make_room_for_probe();
   while (role() != Role::admin && !(counted_ = services.census.enter(services.bounds.connections)) &&
          !failed_)
-    failed_ = !worker_.close_idle_connection();
+    failed_ = !worker_.close_idle_client();
   if (failed_) note_refusal(worker_, "--max-connections");
   failed_ = failed_ || !stream.open(std::move(socket), false);
   worker_.add(*this);
@@ -39,11 +40,13 @@ ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& setti
 }
 
 ClientConnection::~ClientConnection() {
+  // So that a response which ends with the connection is not taken for whole.
+  if (answering_ || !output.empty()) reset_on_close();
   codec_.reset();
   if (counted_) worker_.services().census.leave();
   if (counted_as_) worker_.services().census.leave(*counted_as_);
   unlink();
-  worker_.note_closed();
+  worker_.note_closed(role());
 }
 
 void ClientConnection::send(std::string_view bytes) {
@@ -68,6 +71,10 @@ void ClientConnection::expel() {
   wake();
 }
 
+bool ClientConnection::is_being_read() const {
+  return stream.is_being_read(worker_.deadlines().body.length());
+}
+
 void ClientConnection::run() {
   if (failed_ || !(lingering_ ? linger() : serve())) delete this;
 }
@@ -86,7 +93,7 @@ bool ClientConnection::open() {
 
 // From any other peer, the header is a malformed request.
 bool ClientConnection::read_proxy_header() {
-  if (settings_.proxy_protocol && worker_.routing()->ruleset().clients().trusts(peer_)) {
+  if (settings_.proxy_protocol && worker_.routing()->ruleset().clients().is_listed(peer_)) {
     Buffer first_bytes;
     const Io result = stream.peek(first_bytes);
     if (result != Io::done) return result == Io::blocked;
@@ -119,23 +126,19 @@ bool ClientConnection::serve() {
   if (!codec_) return true;
   if (stream.broken()) return false;
   if (deadline_.expired()) {
-    if (!output.empty()) return false;
-    codec_->time_out();
+    if (output.empty()) {
+      codec_->time_out();
+    } else if (!is_being_read()) {
+      return false;
+    }
     restart_clock();
   }
   const Wait wait = codec_->advance();
   input.trim();
-  if (!flush()) return false;
-  if (wait == Wait::abort) {
-    // A reset, so that a response which ends with the connection is not taken for whole.
-    reset_on_close();
-    return false;
-  }
-  if (output.empty() && (wait == Wait::end || wait == Wait::end_unread)) {
-    if (wait == Wait::end_unread || stream.is_tls()) stream.end_writing();
-    lingering_ = wait == Wait::end_unread;
-    return lingering_ && linger();
-  }
+  answering_ = wait == Wait::exchange || wait == Wait::abort;
+  if (!flush() || wait == Wait::abort) return false;
+  if (output.empty() && (wait == Wait::end || wait == Wait::end_unread))
+    return close_gently(wait == Wait::end_unread);
   if (DeadlineQueue* queue = queue_for(wait)) {
     deadline_.keep(*queue);
   } else {
@@ -159,13 +162,23 @@ bool ClientConnection::flush() {
   const std::size_t before = output.size();
   const bool was_full = !has_room();
   if (stream.write(output) == Io::failed) return false;
-  if (output.size() < before) restart_clock();
+  // Only a wait for room is put off: the answers to PINGs must not keep an idle connection.
+  if (output.size() < before && deadline_.is_of(worker_.deadlines().body)) restart_clock();
   if (was_full && has_room()) codec_->resume();
   return true;
 }
 
-// Closing with unread input would reset the connection, and the client could lose the response.
+// Input that meets a closed socket resets the connection, and the client could lose the response.
+bool ClientConnection::close_gently(bool client_may_send) {
+  lingering_ = client_may_send || stream.has_unsent();
+  if (lingering_ || stream.is_tls()) stream.end_writing();
+  // A lingering connection may be closed from within any exchange, so it must have none of its own.
+  codec_.reset();
+  return lingering_ && linger();
+}
+
 bool ClientConnection::linger() {
+  if (deadline_.is_of(worker_.deadlines().linger) && deadline_.expired() && is_being_read()) restart_clock();
   deadline_.keep(worker_.draining() ? worker_.deadlines().grace : worker_.deadlines().linger);
   const Io result = stream.read(input);
   input.clear();

@@ -49,6 +49,8 @@ class ClientConnection final : public Task, public ListHook {
   // A new wait begins, even if it is of the same kind as the last.
   void restart_clock() { deadline_.clear(); }
 
+  // Whether a wait for room has only seemed idle.
+  bool is_being_read() const;
   // Sends what it can, and resets the connection.
   void expel();
 
@@ -66,6 +68,7 @@ class ClientConnection final : public Task, public ListHook {
   bool read_proxy_header();
   bool admit();
   bool flush();
+  bool close_gently(bool client_may_send);
   bool linger();
   void reset_on_close();
   DeadlineQueue* queue_for(Codec::Wait wait) const;
@@ -81,6 +84,7 @@ class ClientConnection final : public Task, public ListHook {
 
   bool failed_ = false;
   bool lingering_ = false;
+  bool answering_ = false;
 };
 
 }  // namespace rlbpf

@@ -59,6 +59,7 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
                   .tls = connection.stream.is_tls(),
                   .trusted = ruleset.clients().trusts(request.peer),
                   .address_header = ruleset.policy().client_ip.header,
+                  .policy_headers = ruleset.headers_read(),
                   .default_authority = backends.authority()};
     relay_.prepare(head, hop, backends);
   }
@@ -68,7 +69,7 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
 // Whoever may ask can spend any client's budget.
 bool Exchange::unwrap_check(RequestHead& head, Address& peer) {
   static log::Throttle throttle(kMinute);
-  const bool may_ask = peer.is_loopback() || worker_.routing()->ruleset().clients().trusts(peer);
+  const bool may_ask = peer.is_loopback() || worker_.routing()->ruleset().clients().is_listed(peer);
   if (!may_ask && throttle.admit())
     log::warning("refusing checks from {}; if it is your proxy, name it with --trusted-proxy",
                  peer.to_string());

@@ -25,15 +25,25 @@ bool is_hop_by_hop(std::string_view name) {
 }
 
 // CGI-style backends read "_" as "-".
+char cgi_letter(char letter) { return letter == '_' ? '-' : to_lower(letter); }
+
 bool starts_like(std::string_view name, std::string_view known) {
   return name.size() >= known.size() &&
-         std::ranges::equal(name.substr(0, known.size()), known, [](char left, char right) {
-           return (left == '_' ? '-' : to_lower(left)) == to_lower(right);
-         });
+         std::ranges::equal(name.substr(0, known.size()), known,
+                            [](char left, char right) { return cgi_letter(left) == cgi_letter(right); });
 }
 
 bool is_like(std::string_view name, std::string_view known) {
   return name.size() == known.size() && starts_like(name, known);
+}
+
+// The backend could take it for a header that the policy reads, and the limiter has not seen it.
+bool imitates(std::string_view name, std::span<const std::string> policy_headers) {
+  const auto any = [&](auto matches) {
+    return std::ranges::any_of(policy_headers,
+                               [&](const std::string& known) { return matches(name, known); });
+  };
+  return any(is_like) && !any(is);
 }
 
 bool describes_client(std::string_view name) {
@@ -87,6 +97,7 @@ void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
       continue;
     if (is(name, "expect") && is(header.value, "100-continue")) continue;
     if (!hop.trusted && (describes_client(name) || is_like(name, hop.address_header))) continue;
+    if (imitates(name, hop.policy_headers)) continue;
     has_proto |= is(name, "x-forwarded-proto");
     has_host |= is(name, "x-forwarded-host");
     write_headers(out, {&header, 1});

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <string>
 #include <vector>
 
 #include "net/buffer.hpp"
@@ -13,6 +14,7 @@ struct Hop {
   bool tls = false;
   bool trusted = false;             // its forwarding headers are passed on, not replaced
   std::string_view address_header;  // the policy's client_ip.header
+  std::span<const std::string> policy_headers;
   std::string_view default_authority;
 };
 

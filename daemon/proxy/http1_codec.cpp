@@ -25,7 +25,8 @@ Http1Codec::~Http1Codec() {
 
 Codec::Wait Http1Codec::advance() {
   if (exchange_ != nullptr) {
-    if (body_unread_ || tunnel_) exchange_->wake();
+    const bool hangs_up = has_hung_up() && !std::exchange(told_of_hangup_, true);
+    if (body_unread_ || tunnel_ || hangs_up) exchange_->wake();
     return Wait::exchange;
   }
   advancing_ = true;
@@ -132,7 +133,8 @@ void Http1Codec::send_head(const ResponseHead& head) {
   } else if (is_final) {
     const bool open_ended = head.has_body && !head.length;
     chunked_ = open_ended && modern_;
-    if ((open_ended && !modern_) || (body_unread_ && !body_discardable_) || connection_.worker().draining())
+    const bool skips_body = body_discardable_ && head.status != 408;
+    if ((open_ended && !modern_) || (body_unread_ && !skips_body) || connection_.worker().draining())
       keep_alive_ = false;
     if (head.length) (out << "Content-Length: ").append_number(*head.length) << "\r\n";
     if (chunked_) out << "Transfer-Encoding: chunked\r\n";

@@ -28,6 +28,7 @@ class Http1Codec final : public Codec, Downstream {
   std::span<const Header> trailers() const override { return parser_.trailers(); }
   void send_head(const ResponseHead& head) override;
   bool has_room() const override { return connection_.has_room(); }
+  bool has_hung_up() const override { return connection_.stream.peer_closed(); }
   void send_body(std::string_view bytes) override;
   void finish(std::span<const Header> trailers) override;
   void abort() override;
@@ -44,6 +45,7 @@ class Http1Codec final : public Codec, Downstream {
   bool chunked_ = false;
   bool tunnel_ = false;
   bool input_suspect_ = false;
+  bool told_of_hangup_ = false;
   bool advancing_ = false;
 };
 

@@ -112,6 +112,15 @@ bool has_bare_line_feed(std::string_view text, std::size_t from) {
   return false;
 }
 
+// Beast insists on the space before an empty reason, which some servers leave out.
+void mend_status_line(Buffer& input) {
+  constexpr std::size_t kEnd = std::string_view("HTTP/1.1 200").size();
+  if (input.size() <= kEnd || input.view()[kEnd] != '\r') return;
+  const std::string mended = std::string(input.view()).insert(kEnd, " ");
+  input.clear();
+  input << mended;
+}
+
 // Beast leaves no trace of a fold that has nothing on one side.
 bool has_folded_line(std::string_view head) {
   for (std::size_t at = head.find('\n'); at + 1 < head.size(); at = head.find('\n', at + 1)) {
@@ -212,6 +221,7 @@ Progress Http1Parser::read_request(Buffer& input, RequestHead& head) {
 }
 
 Progress Http1Parser::read_response(Buffer& input, bool answers_head, ResponseHead& head) {
+  mend_status_line(input);
   if (const Progress progress = state_->read_head(state_->response, input, answers_head);
       progress != Progress::done)
     return progress;

@@ -56,10 +56,8 @@ class Http2Codec final : public Codec {
   }
 
   Wait advance() override {
-    if (connection_.worker().draining() && !std::exchange(said_goodbye_, true)) {
-      nghttp2_submit_goaway(session_, NGHTTP2_FLAG_NONE, nghttp2_session_get_last_proc_stream_id(session_),
-                            NGHTTP2_NO_ERROR, nullptr, 0);
-    }
+    if (connection_.worker().draining() && !std::exchange(said_goodbye_, true))
+      nghttp2_submit_shutdown_notice(session_);
     if (!receive() || !send()) return Wait::end;
     if (nghttp2_session_want_read(session_) == 0 && nghttp2_session_want_write(session_) == 0)
       return Wait::end_unread;
@@ -120,6 +118,7 @@ class Http2Codec final : public Codec {
     Http2Codec& codec = *static_cast<Http2Codec*>(self);
     Http2Stream* stream =
         codec.spare_.empty() ? new Http2Stream(codec.connection_, session) : &codec.spare_.back();
+    codec.connection_.restart_clock();
     stream->unlink();
     codec.open_.push_back(*stream);
     stream->open(frame->hd.stream_id);
@@ -146,7 +145,12 @@ class Http2Codec final : public Codec {
     return 0;
   }
 
-  static int end_frame(nghttp2_session* session, const nghttp2_frame* frame, void*) {
+  static int end_frame(nghttp2_session* session, const nghttp2_frame* frame, void* self) {
+    if (frame->hd.type == NGHTTP2_PING && (frame->hd.flags & NGHTTP2_FLAG_ACK) != 0 &&
+        static_cast<Http2Codec*>(self)->said_goodbye_) {
+      nghttp2_submit_goaway(session, NGHTTP2_FLAG_NONE, nghttp2_session_get_last_proc_stream_id(session),
+                            NGHTTP2_NO_ERROR, nullptr, 0);
+    }
     if (Http2Stream* stream = stream_of(session, frame)) stream->end_frame(ends_stream(frame));
     return 0;
   }
@@ -160,6 +164,10 @@ class Http2Codec final : public Codec {
   }
 
   static int frame_sent(nghttp2_session* session, const nghttp2_frame* frame, void*) {
+    // The PING's answer comes behind every request that crossed the notice, and only then is the last stream
+    // named.
+    if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.last_stream_id == INT32_MAX)
+      nghttp2_submit_ping(session, NGHTTP2_FLAG_NONE, nullptr);
     if (Http2Stream* stream = stream_of(session, frame); stream != nullptr && ends_stream(frame))
       stream->end_response();
     return 0;

@@ -21,6 +21,13 @@ nghttp2_nv field_of(Header header) {
           NGHTTP2_NV_FLAG_NONE};
 }
 
+// A connection keeps its closed streams, and they should not keep the room of one large request.
+template <typename Container>
+void empty_out(Container& items) {
+  items.clear();
+  if (items.capacity() * sizeof items.front() > 2048) items.shrink_to_fit();
+}
+
 std::vector<nghttp2_nv>& scratch_fields() {
   thread_local std::vector<nghttp2_nv> fields;
   fields.clear();
@@ -45,8 +52,9 @@ std::span<const Header> FieldList::view() {
 }
 
 void FieldList::clear() {
-  text_.clear();
-  sizes_.clear();
+  empty_out(text_);
+  empty_out(sizes_);
+  empty_out(headers_);
 }
 
 EventLoop& Http2Stream::loop_of(const ClientConnection& connection) { return connection.loop(); }
@@ -63,13 +71,15 @@ void Http2Stream::close() {
   fields_.clear();
   response_trailers_.clear();
   request_trailers_ = {};
-  cookies_.clear();
+  empty_out(cookies_);
   request_body_.clear();
   response_body_.clear();
 }
 
 void Http2Stream::run() {
   if (!deadline_.expired()) return;
+  DeadlineQueue& body_time = connection_.worker().deadlines().body;
+  if (deadline_.is_of(body_time) && connection_.is_being_read()) return deadline_.restart(body_time);
   deadline_.clear();
   if (now_.started) {
     const bool answered = now_.response_ended && response_body_.empty();

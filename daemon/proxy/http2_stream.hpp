@@ -61,6 +61,7 @@ class Http2Stream final : public Task, public ListHook, Downstream {
   std::span<const Header> trailers() const override { return request_trailers_; }
   void send_head(const ResponseHead& head) override;
   bool has_room() const override { return response_body_.size() < kMostUnsent; }
+  bool has_hung_up() const override { return false; }
   void send_body(std::string_view bytes) override;
   void finish(std::span<const Header> trailers) override;
   void abort() override;

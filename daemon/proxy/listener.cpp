@@ -44,7 +44,7 @@ bool Listener::accept_one() {
     return error == ECONNABORTED || error == EINTR;
   if (throttle.admit())
     log::warning("cannot accept connections: {}; raise the limit on open files", describe_errno(error));
-  return worker_.close_idle_connection();
+  return worker_.free_descriptor();
 }
 
 void Listener::close() {

@@ -110,7 +110,7 @@ std::optional<Relay::End> Relay::connect() {
     if (!retrying_ && (connection_ = now_.backend->reuse(owner_))) continue;
     auto made = now_.backend->connect(owner_, worker_.services().upstream_tls);
     if (!made && (errno == EMFILE || errno == ENFILE)) {
-      if (!worker_.close_idle_connection()) return End{503, "the gateway is out of file descriptors"};
+      if (!worker_.free_descriptor()) return End{503, "the gateway is out of file descriptors"};
     } else if (made) {
       connection_ = std::move(*made);
     } else {
@@ -167,6 +167,7 @@ std::optional<Relay::End> Relay::pass_heads(Downstream& client, std::span<const 
     }
     if (head.status == 100) continue;
     const bool is_final = head.status >= 200 || head.status == 101;
+    if (is_final) connection_->note_keep_alive(head.headers);
     std::vector<Header>& headers = worker_.scratch_headers();
     merge_response_headers(headers, head.headers, is_final ? own_headers : std::span<const Header>());
     if (is_final) worker_.add_date(headers);
@@ -240,10 +241,13 @@ std::optional<Relay::End> Relay::watch_time(Downstream& client) {
   const bool client_is_full = now_.established && !client.has_room();
   if (std::exchange(now_.moved, false) || client_is_full) deadline_.clear();
   if (client_is_full) return std::nullopt;
-  deadline_.keep(now_.long_lived    ? deadlines.stream
-                 : awaits_client    ? deadlines.body
-                 : now_.established ? deadlines.upstream
-                                    : deadlines.connect);
+  DeadlineQueue& queue = now_.long_lived    ? (client.has_hung_up() ? deadlines.body : deadlines.stream)
+                         : awaits_client    ? deadlines.body
+                         : now_.established ? deadlines.upstream
+                                            : deadlines.connect;
+  deadline_.keep(queue);
+  if (deadline_.expired() && now_.established && connection_->stream.is_being_read(queue.length()))
+    deadline_.restart(queue);
   if (!deadline_.expired() || !(now_.established || now_.held)) return std::nullopt;
   if (awaits_client || now_.long_lived) return give_up(client, 408, "timed out reading the body");
   drop_backend("timed out waiting for its response");

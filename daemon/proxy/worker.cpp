@@ -7,6 +7,17 @@
 
 namespace rlbpf {
 
+namespace {
+
+constexpr std::size_t kMostProbes = 256;
+
+bool close_oldest(const DeadlineQueue& queue) {
+  const std::unique_ptr<Task> oldest(queue.oldest());
+  return oldest != nullptr;
+}
+
+}  // namespace
+
 Worker::Worker(ProxyServices& services) : services_(services), deadlines_(services.bounds) {
   loop_.every(Deadlines::kPrecision, [this] { tick(); });
   thread_ = std::thread([this] {
@@ -126,16 +137,20 @@ Exchange& Worker::take_exchange() {
 void Worker::add(ClientConnection& connection) {
   connections_.push_back(connection);
   open_connections_.fetch_add(1, std::memory_order_relaxed);
+  if (connection.role() == Role::admin) ++probes_;
 }
 
-bool Worker::close_idle_connection() {
-  for (DeadlineQueue* queue : {&deadlines_.linger, &deadlines_.idle, &deadlines_.pooled}) {
-    if (Task* idle = queue->oldest()) {
-      delete idle;
-      return true;
-    }
-  }
-  return false;
+void Worker::note_closed(Role role) {
+  open_connections_.fetch_sub(1, std::memory_order_relaxed);
+  if (role == Role::admin) --probes_;
+}
+
+bool Worker::close_idle_client() { return close_oldest(deadlines_.linger) || close_oldest(deadlines_.idle); }
+
+bool Worker::free_descriptor() { return close_idle_client() || close_oldest(deadlines_.pooled); }
+
+void Worker::make_room_for_probe() {
+  if (probes_ >= kMostProbes) delete &*std::ranges::find(connections_, Role::admin, &ClientConnection::role);
 }
 
 std::vector<Header>& Worker::scratch_headers() {

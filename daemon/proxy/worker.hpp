@@ -50,9 +50,12 @@ class Worker {
   Exchange& take_exchange();
   void recycle(Exchange& exchange) { unused_.push_back(&exchange); }
   void add(ClientConnection& connection);
-  void note_closed() { open_connections_.fetch_sub(1, std::memory_order_relaxed); }
-  // Frees a descriptor, if any connection is idle.
-  bool close_idle_connection();
+  void note_closed(Role role);
+  // These two are false if no connection is idle.
+  bool close_idle_client();
+  bool free_descriptor();
+  // Bounds the connections to the metrics port, which --max-connections does not count.
+  void make_room_for_probe();
   // Emptied by each call.
   std::vector<Header>& scratch_headers();
   // Unless there is one.
@@ -82,6 +85,7 @@ class Worker {
   std::string access_lines_;
   std::string date_;
   std::time_t date_second_ = 0;
+  std::size_t probes_ = 0;
   bool draining_ = false;
   std::thread thread_;
 };

@@ -140,3 +140,28 @@ def test_rate_limit_headers_are_not_doubled(rig):
 
     assert [len(answer[name]) for name in names] == [1] * len(names)
     assert "x" not in dict(answer.fields).values()
+
+
+def test_status_line_without_a_reason_is_read(rig):
+    rig.start()
+
+    _, answer = rig.relay(answer=response("Content-Length: 2", status="201", body=b"ok"))
+
+    assert (answer.status, answer.body) == (201, b"ok")
+
+
+def test_connection_is_not_reused_past_its_keep_alive_timeout(rig):
+    rig.start()
+    client = rig.connect().send(request())
+    rig.origin.accept().answer(response("Content-Length: 0", "Keep-Alive: max=5, timeout=0"))
+    client.message()
+
+    assert rig.relay(POST, client=client)[1].status == 200
+
+
+def test_look_alike_of_a_key_header_does_not_reach_the_backend(rig):
+    rig.start(policy=http_policy(9, key="header:X-Api-Key"))
+
+    seen, _ = rig.relay(request("X-Api-Key: a", "X_Api_Key: b", "X_Other: c"))
+
+    assert (seen["x-api-key"], seen["x_api_key"], seen["x_other"]) == (["a"], [], ["c"])

@@ -4,6 +4,7 @@ import os
 import resource
 import select
 import signal
+import socket
 import time
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 from lab.network import CLIENTS_V4
 from lab.waiting import wait_until
 from proxy_rig import TLS_PORT
-from wire import request, response
+from wire import CHUNKED, request, response
 
 pytest_plugins = ["proxy_rig"]
 
@@ -55,7 +56,8 @@ def test_stalled_request_body_gets_408(rig):
     rig.start("--body-timeout", "200ms")
     client = rig.connect()
 
-    assert client.ask(request("Content-Length: 9", method="POST", body=b"a")).status == 408
+    answer = client.ask(request("Content-Length: 9", method="POST", body=b"a"))
+    assert (answer.status, answer["connection"]) == (408, ["close"])
     assert client.ends()
 
 
@@ -168,3 +170,47 @@ def test_drain_has_a_time_limit(rig):
 
     assert daemon.stop() == 0
     assert client.ends()
+
+
+def test_slow_steady_reader_is_not_dropped(rig):
+    rig.start("--body-timeout", "1s")
+    client = rig.connect().send(request())
+    client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 << 10)
+    size = 16 * MEBIBYTE
+    backend = rig.origin.accept()
+    rig.in_background(backend.answer, response(f"Content-Length: {size}", body=bytes(size)))
+    client.head()
+    size -= len(client.read(8 * MEBIBYTE))  # Fast at first, so that the kernel's buffer grows.
+    for _ in range(50):
+        time.sleep(0.05)  # The reader's slowness.
+        size -= len(client.read(16 << 10))
+    assert len(client.read(size)) == size
+
+
+def test_response_in_the_kernel_outlasts_a_late_byte_from_the_client(rig):
+    daemon = rig.start()
+    client = rig.connect().send(request("Connection: close"))
+    size = 150 << 10
+    rig.origin.accept().answer(response(f"Content-Length: {size}", body=bytes(size)))
+    wait_until(lambda: daemon.metric("rlbpf_http_responses_total") > 0, "it is sent")
+    assert len(client.send(b"\r\n").message().body) == size
+
+
+def test_response_cut_by_a_stop_is_not_taken_for_whole(rig):
+    daemon = rig.start("--drain-timeout", "200ms")
+    client = rig.connect().send(b"GET / HTTP/1.0\r\n\r\n")
+    rig.origin.accept().answer(response(body=b"part"))
+    client.head()
+    assert daemon.stop() == 0
+    with pytest.raises(ConnectionResetError):
+        client.read()
+
+
+def test_silent_event_stream_ends_soon_after_its_client_left(rig):
+    rig.start("--body-timeout", "200ms")
+    client = rig.connect().send(request())
+    backend = rig.origin.accept()
+    backend.answer(response("Content-Type: text/event-stream", CHUNKED))
+    client.head()
+    client.close()
+    assert backend.ends()

@@ -3,11 +3,13 @@
 import random
 import re
 import signal
+from contextlib import suppress
 
 import pytest
 
 import http2_frames as h2
 from lab.network import GATEWAY_V4
+from lab.waiting import wait_until
 from policies import http_policy
 from wire import CHUNKED, OK, response
 
@@ -171,3 +173,30 @@ def test_sigterm_sends_goaway_and_finishes_open_streams(rig):
     assert h2.next_frame(client, h2.DATA).payload == b"ok"
     client.close()
     assert daemon.wait() == 0
+
+
+def test_request_that_crosses_the_goaway_is_served(rig):
+    daemon = rig.start()
+    client = h2.connect(rig).send(h2.headers(1))
+    rig.origin.accept()
+    daemon.send_signal(signal.SIGTERM)
+    ping = h2.next_frame(client, h2.PING)
+
+    client.send(h2.headers(3) + bytes(ping._replace(flags=h2.ACK)))
+
+    assert int.from_bytes(h2.next_frame(client, h2.GOAWAY).payload[:4]) == 3
+    rig.origin.accept().answer(OK)
+    assert h2.next_frame(client, h2.DATA).stream == 3
+
+
+def test_pings_do_not_keep_an_idle_connection(rig):
+    daemon = rig.start_answering("--idle-timeout", "500ms", "--body-timeout", "200ms")
+    client = h2.connect(rig).send(h2.headers(1))
+    h2.next_frame(client, h2.DATA)
+
+    def is_closed():
+        with suppress(OSError):
+            client.send(bytes(h2.Frame(h2.PING, payload=bytes(8))))
+        return daemon.metric("rlbpf_http_connections") == 0
+
+    wait_until(is_closed, "the connection is closed")

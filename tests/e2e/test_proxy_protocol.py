@@ -73,3 +73,9 @@ def test_malformed_or_unfinished_header_closes_the_connection(rig):
 
     for header in (b"PROXY TCP4 a b 1 2\r\n", SIGNATURE + b"\x31\x11\0\0", b"PROXY TC"):
         assert rig.connect().send(header).ends(), header
+
+
+def test_a_count_of_hops_trusts_nobody_with_a_header(rig):
+    rig.start("--proxy-protocol", "--xff-trusted-hops", "1")
+
+    assert rig.connect().ask(v1("203.0.113.7") + request()).status == 400
