@@ -41,9 +41,14 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
     if (ticks_idle > 1) hand->packets = hand->bytes = 0;
     hand->tick_packets = hand->tick_bytes = hand->clear_of_bans = 0;
   }
-  if (config.bans_enforced && !hand->clear_of_bans && hand->rule != RLBPF_RULE_ALLOW && !packet->control) {
+  if (config.bans_enforced && !hand->clear_of_bans && hand->rule != RLBPF_RULE_ALLOW) {
     const int counter = may_be_banned(packet) ? find_ban(packet) : NOT_BANNED;
-    if (counter >= 0) {
+    if (counter >= 0 && packet->control) {
+      // A wide ban may hold the host's own router, so these are limited and not dropped.
+      if (hand->rule != packet->control) hand->packets = hand->bytes = 0;
+      hand->rule = packet->control;
+      hand->refused_pass = 0;
+    } else if (counter >= 0) {
       hand->state = banned_state;
       hand->packets = counter;
       return drop_banned(packet, counter);

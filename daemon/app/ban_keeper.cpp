@@ -4,13 +4,16 @@
 
 #include <climits>
 
-#include "app/state_file.hpp"
 #include "base/log.hpp"
 #include "base/text.hpp"
-#include "rlbpf/state.pb.h"
 
 namespace rlbpf {
 namespace {
+
+static_assert(BanList::kCapacity == RLBPF_MOST_BANS);
+
+// The kernel does not record which limit made a ban.
+constexpr const char* kUnknownLimit = "?";
 
 std::string host_name() {
   std::array<char, HOST_NAME_MAX + 1> name{};
@@ -37,45 +40,42 @@ std::vector<Ban> BanKeeper::restore() {
   const std::lock_guard lock(mutex_);
   const Instant now = instant_now();
   standing_aside_ = false;
-  v1::StoredBans stored;
-  bool is_whole = true;
-  if (const auto read = access(file_.c_str(), F_OK) == 0 ? read_state_file(file_, stored) : Result<>();
-      !read) {
+  auto stored = BanFile::read(file_, now);
+  const bool is_whole = stored.has_value();
+  if (!is_whole) {
     log::error("{}; it is kept as {}.unread, and only the bans that the kernel or Redis holds are restored",
-               read.error(), file_);
+               stored.error(), file_);
     std::rename(file_.c_str(), (file_ + ".unread").c_str());
-    is_whole = false;
+    stored = BanFile();
     unstored_ = true;
   }
-
-  std::set<std::string> stored_prefixes;
-  for (const v1::StoredBans::Ban& each : stored.bans()) stored_prefixes.insert(each.prefix());
+  std::set<Prefix> stored_prefixes;
+  for (const Ban& ban : stored->bans) stored_prefixes.insert(ban.prefix);
   for (BanTable::Entry& entry :
        parts_.kernel != nullptr ? parts_.kernel->load() : std::vector<BanTable::Entry>()) {
     const bool is_manual = entry.ports.empty();
     if (is_manual && !is_whole) {
-      parts_.list.put({entry.prefix, entry.until, 0, "", "restored from the kernel", host_name_});
+      parts_.list.put(
+          {entry.prefix, entry.until, entry.until - now.steady, "", "restored from the kernel", host_name_});
     } else if (!is_manual) {
-      parts_.list.put({entry.prefix, entry.until, entry.until - now.steady, "?", "from before a restart",
-                       host_name_, std::move(entry.ports)});
-    } else if (!stored_prefixes.contains(entry.prefix.to_string())) {
+      parts_.list.put({entry.prefix, entry.until, entry.until - now.steady, kUnknownLimit,
+                       "from before a restart", host_name_, std::move(entry.ports)});
+    } else if (!stored_prefixes.contains(entry.prefix)) {
       parts_.kernel->remove(entry.prefix);
     }
   }
 
   std::vector<Ban> own;
-  for (const v1::StoredBans::Ban& each : stored.bans()) {
-    const auto prefix = Prefix::parse(each.prefix());
-    const Nanos left = static_cast<Nanos>(each.until_unix_nanos()) - now.wall;
-    if (!prefix) continue;
-    const Ban ban{*prefix, now.steady + left, left, "", each.reason(), each.origin()};
-    if (impose(ban) && left > 0 && ban.origin == host_name_) own.push_back(ban);
+  for (const Ban& ban : stored->bans) {
+    if (impose(ban) && ban.until > now.steady && ban.origin == host_name_) own.push_back(ban);
   }
+  removals_ = std::move(stored->removals);
+  for (const auto& [prefix, removal] : removals_) own.push_back(Ban::removal(prefix, removal.at, host_name_));
   return own;
 }
 
 void BanKeeper::stand_aside() {
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(file_mutex_, mutex_);
   standing_aside_ = true;
 }
 
@@ -102,16 +102,23 @@ void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std:
   parts_.list.for_each([&](const Ban& ban) {
     if (is_unwanted(ban)) unwanted.push_back(ban.prefix);
   });
-  for (const Prefix& prefix : unwanted) lift(*parts_.list.remove(prefix));
+  for (const Prefix& prefix : unwanted) {
+    const Ban ban = *parts_.list.remove(prefix);
+    lift(ban);
+    // The other gateways would take it for the ban of a limit that only this one has.
+    if (ban.own && !limits_.contains(ban.limit))
+      parts_.publish(Ban::removal(prefix, steady_now(), host_name_));
+  }
 }
 
-// A limit that this policy lacks may be another gateway's, so its bans hold.
 bool BanKeeper::is_unwanted(const Ban& ban) const {
   if (ban.is_manual()) return false;
   if (is_protected(ban.prefix)) return true;
+  if (ban.limit == kUnknownLimit) return banning_.empty();
   const auto limit = limits_.find(ban.limit);
-  if (limit == limits_.end()) return ruleset_->policy().mode != Mode::block;
-  return !banning_.contains(limit->second) || limit->second->exempt.contains(ban.prefix.first);
+  // A limit that this policy lacks may be another gateway's, so its bans hold.
+  if (limit == limits_.end()) return ban.own || ruleset_->policy().mode != Mode::block;
+  return !banning_.contains(limit->second) || limit->second->exempt.overlaps(ban.prefix);
 }
 
 Result<> BanKeeper::impose(const Ban& ban) {
@@ -124,6 +131,7 @@ Result<> BanKeeper::impose(const Ban& ban) {
     return fail("the table of {} bans is full; remove some, or use the policy's 'deny_files'",
                 BanList::kCapacity);
   }
+  removals_.erase(ban.prefix);
   const std::vector<PortRange>& ports =
       ban.is_manual() || !ban.ports.empty() ? ban.ports : parts_.listening_ports;
   if (parts_.kernel != nullptr && (ban.is_manual() || !ports.empty())) {
@@ -143,7 +151,8 @@ Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos
   static log::Throttle throttle(kSecond, 10);
   const std::lock_guard lock(mutex_);
   Prefix prefix = ruleset_->policy().client_of(client);
-  if (is_protected(prefix) || !check_width(prefix)) prefix = Prefix::single(client);
+  if (is_protected(prefix) || limit.exempt.overlaps(prefix) || !check_width(prefix))
+    prefix = Prefix::single(client);
   if (standing_aside_ || is_protected(prefix) || parts_.list.time_left(client, now) > 0) return 0;
   const BanRule& rule = *limit.ban;
   const std::optional<Nanos> length = parts_.list.sentence(prefix, rule, now, pretend);
@@ -156,7 +165,8 @@ Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos
       limit.name,
       fmt::format("{} refusals by {} within {}", rule.after, limit.name, format_duration(rule.within)),
       host_name_,
-      rule.ports};
+      rule.ports,
+      true};
   if (!pretend && !impose(ban)) return 0;
   ++(pretend ? totals_.detected : totals_.automatic);
   if (throttle.admit())
@@ -172,8 +182,9 @@ void BanKeeper::receive(const Ban& ban) {
   const Nanos now = steady_now();
   const std::optional<Ban> held = parts_.list.find(ban.prefix);
   if (standing_aside_ || (held && held->is_manual() && !ban.is_manual() && held->until > now)) return;
-  if (ban.until <= now) {
-    if (const auto removed = parts_.list.remove(ban.prefix)) lift(*removed);
+  if (ban.is_removal() || ban.until <= now) {
+    // An automatic ban that is over says nothing, and must not reset the doubling.
+    if (const auto removed = ban.is_manual() ? parts_.list.remove(ban.prefix) : std::nullopt) lift(*removed);
   } else if (check_width(ban.prefix) && !is_unwanted(ban) && !exempt_.covers(ban.prefix) &&
              !own_.covers(ban.prefix) && impose(ban)) {
     totals_.received += held ? 0 : 1;
@@ -182,7 +193,7 @@ void BanKeeper::receive(const Ban& ban) {
 }
 
 Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string& reason) {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
   RLBPF_CHECK(check_width(prefix));
   if (exempt_.covers(prefix))
     return fail(
@@ -196,6 +207,7 @@ Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string
   ++totals_.manual;
   parts_.publish(ban);
   log::info("banned {} for {}: {}", prefix.to_string(), format_duration(length), ban.reason);
+  lock.unlock();
   if (const auto stored = store(); !stored)
     return fail("the ban is in force, but will not survive a restart until it can be stored: {}",
                 stored.error());
@@ -203,7 +215,7 @@ Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string
 }
 
 Result<Ban> BanKeeper::remove(const Prefix& prefix) {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
   std::optional<Ban> removed = parts_.list.remove(prefix);
   // An automatic ban is of the whole client that an address belongs to.
   const std::optional<Ban> of_client = parts_.list.find(ruleset_->policy().client_of(prefix.first));
@@ -215,7 +227,10 @@ Result<Ban> BanKeeper::remove(const Prefix& prefix) {
                 is_within ? "has no ban of its own, but lies within a wider one" : "is not banned");
   }
   lift(*removed);
-  parts_.publish({.prefix = removed->prefix, .origin = host_name_});
+  const Ban removal = Ban::removal(removed->prefix, steady_now(), host_name_);
+  removals_[removal.prefix] = {removal.made_at(), removed->until};
+  parts_.publish(removal);
+  lock.unlock();
   log::info("lifted the ban of {}", removed->prefix.to_string());
   if (const auto stored = store(); !stored)
     return fail("the ban is lifted, but would return at a restart until that can be stored: {}",
@@ -224,25 +239,25 @@ Result<Ban> BanKeeper::remove(const Prefix& prefix) {
 }
 
 Result<> BanKeeper::store() {
-  const Instant now = instant_now();
-  v1::StoredBans stored;
+  const std::lock_guard file_lock(file_mutex_);
+  std::unique_lock lock(mutex_);
+  if (standing_aside_) return fail("another daemon is taking over");
+  BanFile file{.removals = removals_};
   parts_.list.for_each([&](const Ban& ban) {
-    if (!ban.is_manual()) return;
-    v1::StoredBans::Ban& each = *stored.add_bans();
-    each.set_prefix(ban.prefix.to_string());
-    each.set_until_unix_nanos(now.wall + (ban.until - now.steady));
-    each.set_reason(ban.reason);
-    each.set_origin(ban.origin);
+    if (ban.is_manual()) file.bans.push_back(ban);
   });
-  Result<> written = write_state_file(file_, stored);
-  unstored_ = !written;
+  unstored_ = false;
+  lock.unlock();
+  Result<> written = file.write(file_, instant_now());
+  lock.lock();
+  unstored_ |= !written;
   return written;
 }
 
 void BanKeeper::tend(Nanos now) {
   static log::Throttle throttle(kMinute);
   Protection own(own_addresses());
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
   if (standing_aside_) return;
   own_ = std::move(own);
   for (const Ban& ban : parts_.list.remove_if([now](const Ban& each) { return each.until <= now; }))
@@ -251,8 +266,10 @@ void BanKeeper::tend(Nanos now) {
   for (const auto& [name, limit] : limits_) memory = std::max(memory, limit->ban ? limit->ban->longest : 0);
   parts_.list.forget_bans_ended_before(now - memory);
   if (parts_.kernel != nullptr) parts_.kernel->tidy();
-  if (const auto stored = unstored_ ? store() : Result<>(); !stored && throttle.admit())
-    log::error("{}", stored.error());
+  std::erase_if(removals_, [now](const auto& entry) { return entry.second.needed_until <= now; });
+  if (!unstored_) return;
+  lock.unlock();
+  if (const auto stored = store(); !stored && throttle.admit()) log::error("{}", stored.error());
 }
 
 std::vector<std::pair<Ban, std::uint64_t>> BanKeeper::list(Nanos now) const {

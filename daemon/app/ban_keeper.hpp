@@ -3,6 +3,7 @@
 #include <mutex>
 #include <set>
 
+#include "app/ban_file.hpp"
 #include "app/protection.hpp"
 #include "kernel/ban_table.hpp"
 #include "limiter/ban_list.hpp"
@@ -26,8 +27,8 @@ class BanKeeper {
 
   explicit BanKeeper(Parts parts);
 
-  // Takes up the stored bans and the kernel's, at start or after standing aside. Gives those that this
-  // gateway made by hand.
+  // Takes up the stored bans and the kernel's, at start or after standing aside. Gives the bans and
+  // removals that were made by hand on this gateway.
   std::vector<Ban> restore();
   // While another daemon has the kernel's table and the state folder, no ban changes.
   void stand_aside();
@@ -52,18 +53,21 @@ class BanKeeper {
   bool is_unwanted(const Ban& ban) const;
   Result<> impose(const Ban& ban);
   void lift(const Ban& ban);
+  // Without `mutex_`, so that no request waits for the disk.
   Result<> store();
 
   const Parts parts_;
   const std::string file_;
   const std::string host_name_;
 
+  std::mutex file_mutex_;  // taken first
   mutable std::mutex mutex_;
   std::shared_ptr<const Ruleset> ruleset_;
   std::map<std::string_view, const Limit*> limits_;
   std::set<const Limit*> banning_;
   Protection exempt_;
   Protection own_;
+  std::map<Prefix, BanFile::Removal> removals_;
   BanTotals totals_;
   bool unstored_ = false;
   bool standing_aside_ = false;

@@ -8,6 +8,8 @@ namespace {
 
 constexpr Nanos kPollPeriod = 400 * kMillisecond;
 constexpr Nanos kReviewPeriod = 10 * kSecond;
+// How far two readings of one time can differ, having come through Redis.
+constexpr Nanos kClockSlack = 20 * kMillisecond;
 constexpr std::size_t kPage = 500;
 constexpr std::size_t kHeaderElements = 3;
 
@@ -16,12 +18,16 @@ constexpr std::size_t kHeaderElements = 3;
 const RedisScript kExchange(std::string(kRedisClock) + R"(
 local key, cursor = KEYS[1], ARGV[2]
 local epoch = redis.call('ZRANGEBYSCORE', key, 0, 0)[1] or ''
+local top = tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0)
+-- A caller that has read past the end knew a log that a failover or a restore has cut short.
+if (epoch == '' and #ARGV > 3) or (epoch == ARGV[1] and top < tonumber(cursor) and epoch ~= '') then
+  local ended = epoch
+  epoch = string.format('epoch %.0f', now)
+  redis.call('ZADD', key, 0, epoch)
+  redis.call('ZREM', key, ended)
+end
 if #ARGV > 3 then
-  if epoch == '' then
-    epoch = string.format('epoch %.0f', now)
-    redis.call('ZADD', key, 0, epoch)
-  end
-  local order = math.max(now, tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2]) + 1)
+  local order = math.max(now, top + 1)
   local first = 1 + order % redis.call('ZCARD', key)
   for _, entry in ipairs(redis.call('ZRANGE', key, first, first + 4 * #ARGV)) do
     if tonumber(string.match(entry, '^%d+')) < now / 1000 then redis.call('ZREM', key, entry) end
@@ -44,8 +50,8 @@ std::string encode(const Ban& ban, Nanos needed_until, Nanos offset) {
   std::string ports;
   for (const PortRange range : ban.ports) ports += fmt::format("{}-{},", range.first, range.last);
   return fmt::format("{}\t{}\t{}\t{}\t{}\t{}\t{}\t{}", (needed_until + offset) / kMillisecond,
-                     (ban.until + offset) / kMillisecond, ban.length / kMillisecond, ban.prefix.to_string(),
-                     ports, ban.limit, ban.origin, ban.reason);
+                     (ban.until + offset) / kMillisecond, divide_up(ban.length, kMillisecond),
+                     ban.prefix.to_string(), ports, ban.limit, ban.origin, ban.reason);
 }
 
 std::optional<std::pair<Ban, Nanos>> decode(std::string_view entry, Nanos offset) {
@@ -137,16 +143,30 @@ void BanSharing::take_reply(const redisReply& reply) {
 void BanSharing::take_entry(std::string_view entry, Nanos offset) {
   const auto decoded = decode(entry, offset);
   if (!decoded) return;
-  Known& known = known_[decoded->first.prefix];
-  known.needed_until = std::max(known.needed_until, decoded->second);
+  const auto& [ban, needed_until] = *decoded;
+  Known& known = known_[ban.prefix];
+  const bool outlasts_own = needed_until > known.needed_until + kClockSlack;
+  known.needed_until = std::max(known.needed_until, needed_until);
+  if (known.own && !known.in_log && ban.made_at() + kClockSlack < known.own->made_at()) return;
   known.in_log = true;
   if (entry == known.awaited) {
     known.awaited.clear();
-  } else if (!known.queued && known.awaited.empty()) {
-    if (known.own && known.own->origin != decoded->first.origin) known.own.reset();
-    if (known.own) known.own = decoded->first;
-    receive_(decoded->first);
+    if (std::exchange(known.overridden, false)) receive_(*known.own);
+  } else if (known.queued || !known.awaited.empty()) {
+    take_while_pending(known, ban, outlasts_own);
+  } else {
+    if (known.own && known.own->origin != ban.origin) known.own.reset();
+    if (known.own) known.own = ban;
+    receive_(ban);
   }
+}
+
+// Our own entry will stand behind this one, and every gateway must come to the same end.
+void BanSharing::take_while_pending(Known& known, const Ban& ban, bool outlasts_own) {
+  if (outlasts_own) publish(*known.own);
+  if (!ban.is_manual() || known.own->is_manual()) return;
+  known.overridden = true;
+  receive_(ban);
 }
 
 // Only once the log has been read to its end.

@@ -10,7 +10,8 @@
 namespace rlbpf {
 
 // Keeps a log of bans in Redis that every gateway writes to and follows. The last entry for a prefix holds,
-// and one whose time is over is a removal. It runs on the client's loop.
+// but an automatic
+// ban does not replace a manual one. It runs on the client's loop.
 class BanSharing {
  public:
   using Receive = std::function<void(const Ban&)>;
@@ -19,7 +20,7 @@ class BanSharing {
 
   // Tries until Redis has it.
   void publish(const Ban& ban);
-  // For a ban that was made here before a restart: published unless the log knows better.
+  // For a ban or removal that was made here before a restart: published unless the log has a later word.
   void offer(const Ban& ban);
 
  private:
@@ -29,11 +30,13 @@ class BanSharing {
     bool in_log = false;
     std::string awaited;  // our newest entry, until it comes back: those before it are stale
     bool queued = false;
+    bool overridden = false;  // by an entry that came while ours was awaited
   };
 
   void exchange();
   void take_reply(const redisReply& reply);
   void take_entry(std::string_view entry, Nanos offset);
+  void take_while_pending(Known& known, const Ban& ban, bool outlasts_own);
   void publish_missing();
 
   RedisClient& redis_;

@@ -102,16 +102,12 @@ void Ledger::raise_debt(std::uint64_t bucket, Nanos full_at) {
   }
 }
 
-Result<bool> Ledger::unpin(const std::string& folder) {
-  bool found = false;
+Result<> Ledger::unpin(const std::string& folder) {
   for (const char* name : {kHeaderPin, kLedgerPin}) {
-    if (unlink((folder + name).c_str()) == 0) {
-      found = true;
-    } else if (errno != ENOENT) {
+    if (unlink((folder + name).c_str()) != 0 && errno != ENOENT)
       return fail("cannot remove {}{}: {}", folder, name, describe_errno());
-    }
   }
-  return found;
+  return {};
 }
 
 }  // namespace rlbpf

@@ -19,8 +19,7 @@ class Ledger {
   // Opens the folder's ledger, or pins a new one if that has another layout or size.
   // A program still attached keeps the old one until it is replaced.
   static Result<Ledger> open_pinned(const std::string& folder, std::size_t most_sources);
-  // Whether there was one.
-  static Result<bool> unpin(const std::string& folder);
+  static Result<> unpin(const std::string& folder);
 
   // Makes a bucket that exists be full no sooner than `full_at`, on the steady clock.
   void raise_debt(std::uint64_t bucket, Nanos full_at);

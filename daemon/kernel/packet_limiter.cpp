@@ -111,9 +111,11 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
   RLBPF_CHECK(unwanted);
   const std::vector<Kind> kinds = kinds_for(options_.attach);
   const bool starting = !program_;
+  bool is_sure = true;
   for (InterfaceStatus& status : status_) {
     const auto interface = find_interface(status.interface);
     if (!interface && starting) return Failure(interface.error());
+    is_sure &= interface.has_value();
     if (!interface || !*interface) {
       report(
           status,
@@ -124,7 +126,7 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
       return std::ranges::count(kinds, attachment.kind()) > 0 && attachment.is_on(**interface);
     });
     if (kept != unwanted->end()) {
-      if (replace) {
+      if (replace || !status.attached) {
         const auto replaced = kept->replace_program(**interface, program);
         if (!replaced && kept->is_on(**interface)) return Failure(replaced.error());
       }
@@ -138,10 +140,13 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
     std::string detail;
     const auto attachment = attach(**interface, program, *unwanted, detail);
     if (!attachment && starting) return fail("cannot attach to {}: {}", status.interface, detail);
+    is_sure &= attachment.has_value();
     status.attached = false;
     report(status, {status.interface, attachment.has_value(),
                     attachment ? std::string(attachment->hook_name()) : "", detail});
   }
+  // After a passing fault, such as a lack of descriptors, what seems unwanted may be the working program.
+  if (!is_sure) return {};
   // Last, so that a change of hook leaves no gap.
   for (const Attachment& attachment : *unwanted) {
     if (const auto removed = attachment.remove(); !removed && starting) log::warning("{}", removed.error());

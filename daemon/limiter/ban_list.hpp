@@ -21,7 +21,14 @@ struct Ban {
   std::string origin;            // the gateway that made it
   std::vector<PortRange> ports;  // of an automatic ban; none means each gateway's listening ports
 
+  bool own = false;  // an automatic ban that this daemon made
+
   bool is_manual() const { return limit.empty(); }
+  bool is_removal() const { return length == 0; }
+  Nanos made_at() const { return until - length; }
+  static Ban removal(const Prefix& prefix, Nanos now, std::string origin) {
+    return {.prefix = prefix, .until = now, .origin = std::move(origin)};
+  }
 };
 
 // The bans in force, and who has been banned before. Safe from any thread. It reads no clock.

@@ -64,6 +64,10 @@ void Harness::select(Hook hook) {
   ethernet_program_ = must(program_->fd(hook_, Framing::ethernet));
 }
 
+void Harness::ban(std::string_view prefix, Nanos length, std::vector<PortRange> ports) {
+  must(ledger_.bans().put({must(Prefix::parse(prefix)), now_ + length, std::move(ports)}));
+}
+
 void Harness::advance(Nanos duration) {
   now_ += duration;
   publish_time();

@@ -38,6 +38,8 @@ class Harness {
   // Loads another policy onto the same ledger. The counters start again.
   void apply(std::string_view policy);
   void advance(Nanos duration);
+  // No ports means all traffic.
+  void ban(std::string_view prefix, Nanos length, std::vector<PortRange> ports = {});
 
   // With `repeat` the kernel loops by itself, which is far faster but gives only the last verdict.
   Verdict send(const Frame& frame, int repeat = 1) const;

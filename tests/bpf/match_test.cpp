@@ -50,12 +50,12 @@ TEST_P(Match, EachEntryOfALongList) {
 TEST_P(Match, BySource) {
   constexpr std::string_view kPolicy = R"(
 allow: [192.0.2.128/25, "2001:db8:0:8000::/49"]
-deny: [192.0.2.0/24, 192.0.2.200, "2001:db8::/48"]
+deny: [192.0.2.0/24, 192.0.2.200, 10.9.9.9, "2001:db8::/48"]
 packets:
   - {name: partners, match: {sources: [203.0.113.0/24, "2001:db8:7::/48"]}, rate: 1/h}
   - {name: all, rate: 1/h}
 )";
-  const Harness limiter(hook(), kPolicy, {.exempt = {Prefix::parse("10.9.9.9").value()}});
+  const Harness limiter(hook(), kPolicy, {.exempt = {Prefix::parse("10.9.9.0/24").value()}});
   const auto from = [](std::string_view source) { return Packet::udp(9).from(source); };
   const std::vector<Case> table{
       {"just below a denied range", from("192.0.1.255"), "all", drop},
@@ -64,7 +64,7 @@ packets:
       {"denied within allowed", from("192.0.2.200"), "deny", drop},
       {"just above the lists", from("192.0.3.0"), "all", drop},
       {"among a rule's sources", from("203.0.113.9"), "partners", drop},
-      {"exempted by the daemon", from("10.9.9.9"), "allow", pass},
+      {"denied, but exempted by the daemon", from("10.9.9.9"), "allow", pass},
       {"denied, IPv6", from("2001:db8::1"), "deny", drop},
       {"allowed within denied, IPv6", from("2001:db8:0:8000::"), "allow", pass},
       {"just above the lists, IPv6", from("2001:db8:1::"), "all", drop},

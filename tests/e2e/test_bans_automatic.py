@@ -27,7 +27,7 @@ from lab.http_client import HttpClient
 from lab.network import CLIENTS_V6, GATEWAY_V4, LOOPBACK, endpoint
 from lab.packets import send_syns
 from lab.waiting import wait_until
-from policies import UDP_PORT, packet_policy, udp_rule
+from policies import UDP_PORT, UNLIMITED, packet_policy, udp_rule
 
 BEHIND_PROXY = "203.0.113.7"
 TRUSTING = ["--trusted-proxy", PROXY]
@@ -241,6 +241,32 @@ def test_allowing_an_address_lifts_its_ban(testbed):
 
     assert bans(daemon) == {}
     assert is_answered(testbed, RUDE, daemon.ports.http)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_policy_without_the_limit_lifts_its_bans(testbed, restarts):
+    daemon = testbed.start_daemon(ban_policy(), attach="auto")
+    offend(testbed.client(daemon, RUDE))
+    if restarts:
+        daemon.kill()
+        daemon.start()
+    assert RUDE in bans(daemon)
+
+    daemon.apply(UNLIMITED)
+
+    assert bans(daemon) == {}
+    assert is_answered(testbed, RUDE, daemon.ports.http)
+
+
+def test_an_exempt_neighbour_is_not_banned_with_its_prefix(testbed):
+    rude = CLIENTS_V6[0]
+    daemon = testbed.start_daemon(ban_policy(exempt=[str(ip_address(rude) + 1)]))
+
+    offend(testbed.client(daemon, rude))
+
+    assert {address: ban["covers"] for address, ban in bans(daemon).items()} == {
+        rude: "HTTP requests"
+    }
 
 
 def refuse_each(connection, addresses):

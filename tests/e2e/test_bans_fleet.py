@@ -18,6 +18,7 @@ from ban_rig import (
 )
 from checks import assert_metric, assert_timely
 from lab.waiting import TIMEOUT, wait_for_value, wait_until
+from policies import UNLIMITED
 
 # One second, and more where LAB_PATIENCE says that the machine is slow.
 SPREAD_SECONDS = TIMEOUT / 10
@@ -141,3 +142,48 @@ def test_each_gateway_applies_its_own_exemptions(testbed, join):
     wait_until(lambda: OTHER in bans(second), "the last ban arrives")
     assert list(bans(second)) == [OTHER]
     assert set(bans(first)) == {RUDE, PROXY, OTHER}
+
+
+def test_changes_made_without_redis_outlast_a_restart(redis, join):
+    first, second = join(), join()
+    first.control("ban", "add", RUDE)
+    first.control("ban", "add", OTHER)
+    first.control("ban", "remove", OTHER)
+    first.control("ban", "add", POLITE)
+    wait_for_bans(second, RUDE, POLITE)
+    redis.command("SAVE")
+    redis.kill()
+    time.sleep(0.05)  # Changes within 20 ms count as simultaneous.
+    first.control("ban", "remove", RUDE)
+    first.control("ban", "add", OTHER)
+    first.kill()
+
+    redis.start()
+    first.start()
+
+    wait_for_bans(second, OTHER, POLITE)
+    wait_for_bans(first, OTHER, POLITE)
+
+
+def test_bans_that_an_older_snapshot_lacks_are_sent_again(redis, join):
+    first, second = join(), join()
+    first.control("ban", "add", RUDE)
+    wait_for_bans(second, RUDE)
+    redis.command("SAVE")
+    first.control("ban", "add", OTHER)
+    wait_for_bans(second, RUDE, OTHER)
+
+    redis.kill()
+    redis.start()
+
+    wait_for_bans(join(), RUDE, OTHER)
+
+
+def test_a_limits_removal_lifts_its_bans_everywhere(testbed, join):
+    first, second = join(), join(UNLIMITED)
+    offend(testbed.client(first, RUDE))
+    wait_for_bans(second, RUDE)
+
+    first.apply(UNLIMITED)
+
+    wait_for_bans(second)
