@@ -18,6 +18,14 @@ groups:
           summary: "Packets on {{ $labels.interface }} of {{ $labels.instance }} are not limited"
           description: The interface is missing or refuses the program. Run 'rlbpf status' and 'rlbpf doctor'.
 
+      - alert: RlbpfPolicyNotApplied
+        expr: rlbpf_policy_reload_failed == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its policy file"
+          description: The policy before it is still in force. 'rlbpf status' gives the cause; mend the file and reload.
+
       - alert: RlbpfRedisDown
         expr: rlbpf_redis_up == 0
         for: 2m

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "app/gateway.hpp"
+#include "base/text.hpp"
 #include "base/version.hpp"
 #include "control/messages.hpp"
 #include "control/outline.hpp"
@@ -47,6 +48,7 @@ Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
   status.set_ready(gateway_.is_ready());
   *status.mutable_policy() = gateway_.policies.current();
   for (const std::string& notice : gateway_.policies.notices()) status.add_notices(notice);
+  for (const std::string& notice : gateway_.setup_notices()) status.add_notices(as_utf8(notice));
 
   for (const InterfaceStatus& interface : readings.interfaces) {
     v1::Status::Attachment& attachment = *status.add_attachments();

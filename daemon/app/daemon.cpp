@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 
 #include <csignal>
+#include <limits>
 
 #include "app/control_service.hpp"
 #include "app/gateway.hpp"
@@ -102,6 +103,7 @@ class Daemon {
     }
     loop_.every(kSecond, [this] { gateway_->bans->tend(steady_now()); });
     loop_.every(kChorePeriod, [this] { do_chores(); });
+    for (const std::string& notice : gateway_->setup_notices()) log::warning("{}", notice);
     gateway_->serving = true;
     notify_service_manager(fmt::format("MAINPID={}\nREADY=1", getpid()));
     heir->announce_serving();
@@ -176,7 +178,11 @@ class Daemon {
   void stop() {
     if (drain_end_) return loop_.stop();
     log::info("stopping");
-    if (!gateway_->handing_over) notify_service_manager("STOPPING=1");
+    if (!gateway_->handing_over) {
+      notify_service_manager("STOPPING=1");
+      // The kernel would go on enforcing a policy on trial, with nobody to revert it.
+      gateway_->policies.end_trial_if_due(std::numeric_limits<Nanos>::max());
+    }
     gateway_->serving = false;
     drain_end_ = steady_now() + options_.bounds.drain_time;
     testator_.reset();

@@ -120,8 +120,27 @@ Readings Gateway::readings() const {
   }
   if (services.access_log) readings.access_lines_lost = services.access_log->lines_lost();
   readings.bans = bans->totals();
+  readings.policy_file_failed = policies.policy_file_failed();
   if (fleet) readings.fleet = fleet->status();
   return readings;
+}
+
+std::vector<std::string> Gateway::setup_notices() const {
+  std::vector<std::string> notices;
+  if (const auto pinned = Attachment::list(options.kernel.pin_folder);
+      !kernel && pinned && !pinned->empty()) {
+    notices.push_back(
+        fmt::format("this daemon has no --interface, but the programs pinned in {0} still limit packets; "
+                    "'rlbpf detach --pin-dir {0}' removes them",
+                    options.kernel.pin_folder));
+  }
+  const auto ruleset = enforcer->ruleset();
+  if (!(options.listen.empty() && options.tls_listen.empty()) && options.upstream.empty() &&
+      std::ranges::all_of(ruleset->policy().routes,
+                          [](const Route& route) { return route.upstream.empty(); })) {
+    notices.emplace_back("the proxy has no backend, so it answers 502; give it --upstream");
+  }
+  return notices;
 }
 
 bool Gateway::is_ready() const {

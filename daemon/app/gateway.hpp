@@ -20,6 +20,8 @@ class Gateway {
   ~Gateway();
 
   Readings readings() const;
+  // What the options leave undone.
+  std::vector<std::string> setup_notices() const;
   // Everything asked for is attached and listening.
   bool is_ready() const;
 

@@ -12,6 +12,7 @@
 namespace rlbpf {
 namespace {
 
+constexpr const char* kFromPolicyFile = "--policy";
 constexpr std::string_view kBuiltIn = "built-in default";
 
 Bundle built_in_policy() {
@@ -27,6 +28,18 @@ void PolicyKeeper::notice(std::string text) {
   notices_.push_back(as_utf8(text));
 }
 
+void PolicyKeeper::note_policy_file(const Result<>& outcome) {
+  policy_file_error_ = outcome ? nullptr
+                               : std::make_shared<const std::string>(as_utf8(
+                                     fmt::format("{} was not applied: {}", policy_file_, outcome.error())));
+}
+
+std::vector<std::string> PolicyKeeper::notices() const {
+  std::vector<std::string> all = notices_;
+  if (const auto error = policy_file_error_.load()) all.push_back(*error);
+  return all;
+}
+
 void PolicyKeeper::publish(v1::StoredRevision stored) {
   stored_ = std::move(stored);
   published_ = std::make_shared<const v1::Revision>(stored_.revision());
@@ -38,7 +51,7 @@ Result<PolicyKeeper::Change> PolicyKeeper::read_policy_file() const {
   if (!loaded.policy) return Failure(diagnostics.to_string());
   const std::string digest = loaded.bundle.digest();
   return Change{.bundle = std::move(loaded.bundle),
-                .cause = "--policy",
+                .cause = kFromPolicyFile,
                 .policy = std::move(loaded.policy),
                 .policy_file_digest = digest};
 }
@@ -83,7 +96,10 @@ Result<> PolicyKeeper::start() {
   if (!policy_file_.empty()) {
     auto file = read_policy_file();
     if (!file && !recovered) return Failure(file.error());
-    if (!file) notice(fmt::format("{} was not applied: {}", policy_file_, file.error()));
+    if (!file) {
+      note_policy_file(Failure(file.error()));
+      log::warning("{}", *policy_file_error_.load());
+    }
     if (file && (!recovered || file->policy_file_digest != recovered->policy_file_digest))
       fresh = std::move(*file);
   } else if (!recovered || (recovered->bundle.source == kBuiltIn &&
@@ -106,6 +122,12 @@ Result<> PolicyKeeper::start() {
 
 Result<> PolicyKeeper::reload() {
   if (policy_file_.empty()) return {};
+  Result<> outcome = apply_policy_file();
+  note_policy_file(outcome);
+  return outcome;
+}
+
+Result<> PolicyKeeper::apply_policy_file() {
   auto file = read_policy_file();
   RLBPF_CHECK(file);
   const std::lock_guard lock(mutex_);
@@ -116,16 +138,25 @@ Result<> PolicyKeeper::reload() {
   return {};
 }
 
+// Such a file counts as read. Otherwise a restart would bring back a policy that was rolled back or only
+// tried.
+std::optional<std::string> PolicyKeeper::seen_policy_file(const Bundle& next) const {
+  if (policy_file_.empty()) return std::nullopt;
+  const auto file = read_documents(policy_file_);
+  const auto is_same = [&](const auto& documents, auto text) {
+    return std::ranges::equal(file->documents, documents, {}, &TextFile::text, text);
+  };
+  if (!file || !(is_same(next.documents, &TextFile::text) ||
+                 is_same(stored_.policy().documents(), [](const auto& each) { return each.text(); })))
+    return std::nullopt;
+  const auto whole = read_policy_file();
+  return whole ? whole->policy_file_digest : std::nullopt;
+}
+
 Result<v1::PolicyChange> PolicyKeeper::apply(Bundle bundle, bool dry_run, Nanos trial) {
   const std::lock_guard lock(mutex_);
   Change change{.bundle = std::move(bundle), .cause = "apply", .trial = trial, .dry_run = dry_run};
-  // A --policy file that was edited in place and tried counts as read, or a restart would apply it for good.
-  if (trial > 0 && !policy_file_.empty()) {
-    const auto file = read_policy_file();
-    if (file && std::ranges::equal(file->bundle.documents, change.bundle.documents, {}, &TextFile::text,
-                                   &TextFile::text))
-      change.policy_file_digest = file->policy_file_digest;
-  }
+  if (!dry_run) change.policy_file_digest = seen_policy_file(change.bundle);
   return make(std::move(change));
 }
 
@@ -178,7 +209,7 @@ Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   result.set_reverts_at(revision.reverts_at());
   publish(std::move(next));
   store_.prune(stored_.reverts_to());
-  if (change.policy_file_digest) {
+  if (change.cause == kFromPolicyFile) {
     for (const Diagnostic& warning : diagnostics.all()) log::warning("{}", warning.to_string());
   }
   log::info("policy revision {} is in force, from {} ({})", number, printable(change.bundle.source),
@@ -186,16 +217,28 @@ Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   return result;
 }
 
+std::uint64_t PolicyKeeper::last_different_revision() const {
+  for (const std::uint64_t number : store_.numbers()) {
+    const auto stored = store_.read(number);
+    if (stored && stored->reverts_to() == 0 && stored->revision().digest() != stored_.revision().digest())
+      return number;
+  }
+  return 0;
+}
+
 Result<v1::PolicyChange> PolicyKeeper::roll_back(std::uint64_t number) {
   const std::lock_guard lock(mutex_);
-  if (number == 0) number = before_trial_ ? stored_.reverts_to() : stored_.revision().revision() - 1;
-  if (number == 0) return fail("there is no earlier revision; 'rlbpf policy apply' makes the next");
+  if (number == 0) number = before_trial_ ? stored_.reverts_to() : last_different_revision();
+  if (number == 0)
+    return fail("there is no earlier revision that differs; 'rlbpf policy apply' makes the next");
   const auto stored = store_.read(number);
   if (!stored)
     return fail("cannot go back to revision {}: {}; 'rlbpf policy history' lists those that are kept", number,
                 stored.error());
-  return make(
-      {.bundle = from_message(stored->policy()), .cause = fmt::format("rollback to revision {}", number)});
+  Change change{.bundle = from_message(stored->policy()),
+                .cause = fmt::format("rollback to revision {}", number)};
+  change.policy_file_digest = seen_policy_file(change.bundle);
+  return make(std::move(change));
 }
 
 Result<v1::Revision> PolicyKeeper::confirm() {

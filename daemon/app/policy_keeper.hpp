@@ -28,7 +28,7 @@ class PolicyKeeper {
   // Applies the policy file, unless it is what is in force.
   Result<> reload();
   Result<v1::PolicyChange> apply(Bundle bundle, bool dry_run, Nanos trial);
-  // 0 is the revision before the present one.
+  // 0 is the last confirmed policy that differs from the present one.
   Result<v1::PolicyChange> roll_back(std::uint64_t number);
   Result<v1::Revision> confirm();
   void end_trial_if_due(Nanos now);
@@ -38,8 +38,9 @@ class PolicyKeeper {
   // 0 is the revision in force.
   Result<v1::StoredRevision> revision(std::uint64_t number) const;
   v1::History history() const;
-  // Set by start().
-  const std::vector<std::string>& notices() const { return notices_; }
+  // What went wrong at start, and with the policy file when it was last read.
+  std::vector<std::string> notices() const;
+  bool policy_file_failed() const { return policy_file_error_.load() != nullptr; }
 
  private:
   struct Change {
@@ -55,6 +56,11 @@ class PolicyKeeper {
   Result<Change> read_policy_file() const;
   // The newest stored policy that can be used, if any. A policy on trial cannot.
   std::optional<Change> recover();
+  Result<> apply_policy_file();
+  void note_policy_file(const Result<>& outcome);
+  // The digest of the policy file, if it says the same as `next` or as the policy in force.
+  std::optional<std::string> seen_policy_file(const Bundle& next) const;
+  std::uint64_t last_different_revision() const;
   Result<v1::PolicyChange> make(Change change);
   void publish(v1::StoredRevision stored);
   void notice(std::string text);
@@ -70,6 +76,7 @@ class PolicyKeeper {
   std::atomic<Nanos> trial_end_{0};
   std::atomic<std::shared_ptr<const v1::Revision>> published_{std::make_shared<v1::Revision>()};
   std::vector<std::string> notices_;
+  std::atomic<std::shared_ptr<const std::string>> policy_file_error_;
 };
 
 }  // namespace rlbpf

@@ -4,7 +4,9 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include <sys/auxv.h>
 #include <algorithm>
+#include <bit>
 #include <filesystem>
 
 #include "base/descriptor.hpp"
@@ -26,7 +28,8 @@ void notify_service_manager(std::string_view state) {
 
 Invocation::Invocation() {
   std::error_code ignored;
-  program_ = std::filesystem::read_symlink("/proc/self/exe", ignored);
+  // The name that it was started by, as an upgrade may point a link at another file.
+  program_ = std::filesystem::absolute(std::bit_cast<const char*>(getauxval(AT_EXECFN)), ignored);
   const std::string line = read_file("/proc/self/cmdline", 1 << 21).value_or("");
   for (std::string_view rest = line; !rest.empty();) arguments_.emplace_back(take_until(rest, '\0'));
   if (std::ranges::count(arguments_, "--takeover") == 0) arguments_.emplace_back("--takeover");

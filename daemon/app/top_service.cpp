@@ -89,7 +89,7 @@ Result<v1::Top> ControlService::call(const v1::GetTopRequest& request) {
   // In steps, as the kernel keeps only the latest samples.
   for (Nanos left = static_cast<Nanos>(wanted * kSecond);; left -= kStep) {
     if (gateway_.kernel) gateway_.kernel->read_samples(cursor, add_sample);
-    if (left <= 0) break;
+    if (left <= 0 || !gateway_.serving) break;
     std::this_thread::sleep_for(std::chrono::nanoseconds(std::min(left, kStep)));
   }
 

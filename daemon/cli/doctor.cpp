@@ -112,7 +112,7 @@ class Doctor {
         status->listeners(), [](const v1::Status::Listener& each) { return each.kind() != "metrics"; });
     if (!serves && status->attachments().empty())
       note("daemon", "warning", "it limits nothing; give it an interface or a listener");
-    for (const std::string& notice : status->notices()) note("at start", "warning", notice);
+    for (const std::string& notice : status->notices()) note("notice", "warning", notice);
   }
 
   v1::Checkup checkup_;

@@ -36,7 +36,7 @@ void print_status(const v1::Status& status) {
   rows.push_back({"Requests", fmt::format("{} allowed, {} limited", totals.requests_allowed(),
                                           totals.requests_limited())});
   rows.push_back({"Bans", std::to_string(status.bans())});
-  for (const std::string& notice : status.notices()) rows.push_back({"At start", notice});
+  for (const std::string& notice : status.notices()) rows.push_back({"Notice", notice});
   fmt::print("{}", format_table(rows));
 }
 

@@ -53,6 +53,7 @@ Result<> report_key(const Arguments& arguments) {
 
 Result<> show_top(const Arguments& arguments) {
   constexpr int kTables = 4;
+  if (arguments.duration > 10 * kSecond) return fail("--interval may be up to 10s");
   const bool is_live = isatty(STDOUT_FILENO) == 1 && !arguments.json && !arguments.once;
   v1::GetTopRequest request;
   request.set_seconds(to_seconds(arguments.duration));

@@ -17,6 +17,18 @@ constexpr std::size_t kMostLines = 200;
 // How many more times each piece occurs in the second text than in the first.
 using Surplus = std::unordered_map<std::string_view, int>;
 
+// A file's path depends on the folder that the policy was applied from.
+auto counterpart(const Bundle& before, const std::string& path, const std::string& text) {
+  const auto base_name = [](std::string_view full) { return full.substr(full.rfind('/') + 1); };
+  auto found = before.files.find(path);
+  if (found == before.files.end())
+    found = std::ranges::find_if(before.files, [&](const auto& file) { return file.second == text; });
+  if (found == before.files.end())
+    found = std::ranges::find_if(before.files,
+                                 [&](const auto& file) { return base_name(file.first) == base_name(path); });
+  return found;
+}
+
 class Differ {
  public:
   void compare(const std::string& path, const Outline& before, const Outline& after) {
@@ -30,7 +42,7 @@ class Differ {
 
   void compare_files(const Bundle& before, const Bundle& after) {
     for (const auto& [name, text] : after.files) {
-      const auto earlier = before.files.find(name);
+      const auto earlier = counterpart(before, name, text);
       if (earlier != before.files.end() && earlier->second == text) continue;
       Surplus surplus;
       if (earlier != before.files.end()) {

@@ -59,7 +59,7 @@ void emit(YAML::Emitter& out, const Outline& outline) {
   const auto is_scalar = [](const Outline& item) { return item.kind == Kind::scalar; };
   switch (outline.kind) {
     case Kind::null: out << YAML::Null; break;
-    case Kind::scalar: out << (outline.secret ? "<hidden>" : with_variables_escaped(outline.text)); break;
+    case Kind::scalar: out << (outline.secret ? kHiddenSecret : with_variables_escaped(outline.text)); break;
     case Kind::list:
       if (outline.items.size() <= 8 && std::ranges::all_of(outline.items, is_scalar)) out << YAML::Flow;
       out << YAML::BeginSeq;

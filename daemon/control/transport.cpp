@@ -129,8 +129,10 @@ Result<std::unique_ptr<ControlServer>> ControlServer::start(const std::string& s
 Result<std::unique_ptr<ControlApi>> connect_to_daemon(const std::string& socket) {
   // gRPC does not say why it could not connect.
   if (const auto probe = start_connecting(socket); !probe) {
-    const char* advice = errno == EACCES ? "run this as root or as a member of the socket's group"
-                                         : "start one with 'rlbpf run', or name its socket with --control";
+    const char* advice =
+        errno == EACCES
+            ? "run this as root or as a member of the socket's group"
+            : "start one with 'systemctl start rlbpf' or 'rlbpf run', or name its socket with --control";
     return fail("cannot reach a daemon on {}: {}; {}", socket, probe.error(), advice);
   }
   quieten_grpc();

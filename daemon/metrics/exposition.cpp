@@ -164,6 +164,8 @@ std::string render_metrics(const Readings& readings) {
   Page page;
   page.gauge("rlbpf_build_info", "The version that runs.").add({{"version", std::string(version())}}, 1);
   page.gauge("rlbpf_policy_revision", "The revision in force.").add({}, readings.revision);
+  page.gauge("rlbpf_policy_reload_failed", "Whether the policy file was refused when last read.")
+      .add({}, readings.policy_file_failed ? 1 : 0);
   add_packets(page, readings);
   add_decisions(page, readings);
   add_bans(page, readings.bans);

@@ -32,6 +32,7 @@ struct Readings {
   std::optional<FleetStatus> fleet;
   BanTotals bans;
   std::uint64_t access_lines_lost = 0;
+  bool policy_file_failed = false;
 };
 
 // In Prometheus's text format.

@@ -116,10 +116,13 @@ std::vector<NodePtr> parse_documents(Inputs& inputs, Diagnostics& diagnostics) {
   std::vector<NodePtr> roots;
   for (const TextFile& document : inputs.bundle().documents) {
     References references(inputs, diagnostics);
-    const YamlOptions options{.most_values = bounds::kPolicyValues,
-                              .expand = [&](const std::string& scalar, Position position) {
-                                return references.expand(scalar, position);
-                              }};
+    const YamlOptions options{
+        .most_values = bounds::kPolicyValues, .expand = [&](const std::string& scalar, Position position) {
+          if (scalar == kHiddenSecret)
+            diagnostics.error(position, {},
+                              "'policy show' has hidden a secret here; put the real value back");
+          return references.expand(scalar, position);
+        }};
     for (NodePtr& root : parse_yaml(document.name, references.mask(document), options, diagnostics)) {
       roots.push_back(std::move(root));
     }

@@ -2,6 +2,7 @@
 
 #include <absl/container/flat_hash_map.h>
 
+#include <absl/strings/str_replace.h>
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
@@ -27,6 +28,19 @@ std::string_view take_quoted(std::string_view& rest) {
   const std::string_view text = end == std::string_view::npos ? "" : rest.substr(0, end);
   rest.remove_prefix(end == std::string_view::npos ? rest.size() : end + 1);
   return text == "-" ? "" : text;
+}
+
+std::string with_high_bytes_encoded(std::string_view text) {
+  std::string plain;
+  plain.reserve(text.size());
+  for (const unsigned char byte : text) {
+    if (byte < 0x80) {
+      plain += static_cast<char>(byte);
+    } else {
+      plain += fmt::format("%{:02X}", byte);
+    }
+  }
+  return plain;
 }
 
 // "GET /path HTTP/1.1"
@@ -153,6 +167,10 @@ const char* LogLineParser::parse_common(std::string_view line, LoggedRequest& re
   }
   request.time = last_time_;
   if (!split_request(take_quoted(line), request)) return kNoRequest;
+  // Servers log a byte that is not printable as \xHH.
+  if (request.texts[kTarget].contains('\\'))
+    request.texts[kTarget] = owned_[kTarget] =
+        absl::StrReplaceAll(std::string(request.texts[kTarget]), {{"\\x", "%"}});
   for (const auto text : {kReferer, kUserAgent, kForwardedFor}) request.texts[text] = take_quoted(line);
   return nullptr;
 }
@@ -160,9 +178,7 @@ const char* LogLineParser::parse_common(std::string_view line, LoggedRequest& re
 const char* LogLineParser::parse_json(std::string_view line, LoggedRequest& request) {
   JsonFields fields;
   // nginx leaves bytes that are not UTF-8 as they came.
-  std::string plain(line);
-  std::ranges::replace_if(plain, [](unsigned char c) { return c >= 0x80; }, '?');
-  if (!nlohmann::json::sax_parse(plain, &fields)) return "it is not valid JSON";
+  if (!nlohmann::json::sax_parse(with_high_bytes_encoded(line), &fields)) return "it is not valid JSON";
   auto& values = fields.values;
   const auto client = parse_forwarded_entry(values[JsonFields::kClient]);
   const auto time = parse_any_time(values[JsonFields::kTime]);

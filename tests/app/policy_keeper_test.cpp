@@ -119,6 +119,45 @@ TEST_F(Keeper, ATrialOfThePolicyFileItselfRevertsAtARestart) {
   }
 }
 
+TEST_F(Keeper, ARestartDoesNotBringBackAFileThatWasRolledBack) {
+  const std::string file = folder_ / "policy.yaml";
+  must(replace_file(file, text_of(1)));
+  must(restart(file));
+  must(apply(2));
+  must(replace_file(file, text_of(2)));
+  must(keeper_->roll_back(0));
+  must(restart(file));
+  EXPECT_EQ(in_force_, 1);
+}
+
+TEST_F(Keeper, AFailedReloadShowsUntilOneWorks) {
+  const std::string file = folder_ / "policy.yaml";
+  must(replace_file(file, text_of(1)));
+  must(restart(file));
+  must(replace_file(file, "version: ["));
+  EXPECT_FALSE(keeper_->reload());
+  EXPECT_TRUE(keeper_->policy_file_failed());
+  EXPECT_THAT(keeper_->notices(), ElementsAre(HasSubstr("was not applied")));
+  must(replace_file(file, text_of(1)));
+  must(keeper_->reload());
+  EXPECT_THAT(keeper_->notices(), ElementsAre());
+}
+
+TEST_F(Keeper, ARollbackSkipsFailedTrialsAndRepeats) {
+  must(apply(1));
+  must(apply(2));
+  must(apply(3, kHour));
+  keeper_->end_trial_if_due(steady_now() + kHour);
+  must(keeper_->roll_back(0));
+  EXPECT_EQ(in_force_, 1);
+}
+
+TEST_F(Keeper, AHiddenSecretIsRefused) {
+  const Bundle shown =
+      bundle_of_text("test.yaml", "version: 1\nroutes: [{match: {headers: {X-Key: <hidden>}}}]");
+  EXPECT_THAT(keeper_->apply(shown, false, 0).error(), HasSubstr("put the real value back"));
+}
+
 TEST_F(Keeper, KeepsTwentyRevisionsToRollBackTo) {
   for (int mark = 2; mark <= 30; ++mark) must(apply(mark));
   EXPECT_EQ(keeper_->history().revisions_size(), 20);

@@ -38,6 +38,9 @@ TEST(Diff, CountsTheLinesOfFiles) {
   before.files["keys.csv"] = "a\nb\nc\n";
   after.files["keys.csv"] = "a\nd\ne\nf\n";
   EXPECT_THAT(describe_changes(before, after), ElementsAre("~ file keys.csv: 3 lines added, 2 removed"));
+  before.files = {{"/etc/keys.csv", "a\nb\nc\n"}, {"/etc/old.txt", "x\n"}};
+  after.files["new.txt"] = "x\n";
+  EXPECT_THAT(describe_changes(before, after), ElementsAre("~ file keys.csv: 3 lines added, 2 removed"));
 }
 
 TEST(Secrets, AreHiddenInShowAndDiffs) {

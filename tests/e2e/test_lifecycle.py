@@ -91,3 +91,17 @@ def test_wrong_usage_exits_with_2(arguments):
 
 def test_version():
     assert re.search(r"\d+\.\d+\.\d+", rlbpf("--version").stdout)
+
+
+def test_status_tells_of_forgotten_programs_and_a_missing_backend(testbed):
+    daemon = testbed.start_daemon(attach="auto")
+    daemon.stop()
+    daemon.options = ["--listen", f":{daemon.ports.http}"]
+    daemon.start()
+
+    programs, backend = daemon.status()["notices"]
+
+    assert f"rlbpf detach --pin-dir {daemon.pin_dir}" in programs
+    assert "--upstream" in backend
+    daemon.detach()
+    assert daemon.status()["notices"] == [backend]

@@ -242,3 +242,11 @@ def test_own_access_log_replays_to_the_same_decisions(testbed, simulate):
     daemon.stop()
 
     assert counts(simulate(http_policy(3), log.read_text())) == (7, 4, 0)
+
+
+def test_a_path_that_is_not_ascii_meets_its_route_however_it_is_logged(simulate):
+    policy = http_policy(1) | {"routes": [{"match": {"path": "/caf%C3%A9"}, "limits": ["api"]}]}
+    escaped = common(HEAVY, 0, r"GET /caf\xC3\xA9 HTTP/1.1")
+    raw = nginx_json(HEAVY, 0).replace("/a", "/café")
+
+    assert counts(simulate(policy, f"{escaped}\n{raw}\n")) == (2, 1, 0)

@@ -8,11 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_requests_pass, assert_timely
+from checks import assert_datagrams_pass, assert_requests_pass, assert_timely
 from lab import commands
 from lab.cli import BINARY, clean_environment, policy_text
+from lab.network import CLIENTS_V4
 from lab.waiting import wait_for_value
-from policies import http_policy
+from policies import UDP_PORT, http_policy, packet_policy, udp_rule
 
 
 @pytest.fixture
@@ -90,6 +91,15 @@ def test_trial_reverts_after_a_crash(daemon):
 
     assert enforced_burst(daemon) == 2
     assert "revision 3 was on trial and was not confirmed" in notices(daemon)
+
+
+def test_a_stop_ends_a_trial_in_the_kernel(testbed):
+    daemon = testbed.start_daemon(packet_policy(udp_rule(50)), attach="auto")
+    daemon.apply(packet_policy(udp_rule(1)), "--try", "1h")
+
+    daemon.stop()
+
+    assert_datagrams_pass(testbed, testbed.udp_sink(UDP_PORT), CLIENTS_V4[0], sent=20, passed=20)
 
 
 def test_rollback_makes_a_new_revision(daemon):
