@@ -6,6 +6,7 @@
 
 #include "base/log.hpp"
 #include "base/text.hpp"
+#include "rlbpf/kernel_layout.h"
 
 namespace rlbpf {
 namespace {
