@@ -1,6 +1,7 @@
 """Earning a ban, and telling whether the kernel enforces one."""
 
 import json
+import time
 from contextlib import suppress
 
 from lab.network import CLIENTS_V4, gateway_for
@@ -12,6 +13,8 @@ AFTER = 3
 # An answer over the veth takes microseconds, and a lost SYN is repeated after a second.
 _SILENCE_SECONDS = 0.1
 _ANSWER_SECONDS = 0.9
+# A CPU looks a source up once in each tick of the kernel's clock.
+_EFFECT_SECONDS = 0.01
 
 
 def ban_policy(ban=None, **fields):
@@ -49,4 +52,5 @@ def is_answered(testbed, source, port, seconds=_ANSWER_SECONDS):
 
 
 def is_dropped(testbed, source, port):
+    time.sleep(_EFFECT_SECONDS)
     return not is_answered(testbed, source, port, _SILENCE_SECONDS)

@@ -21,7 +21,7 @@ from ban_rig import (
     is_dropped,
     offend,
 )
-from checks import assert_datagrams_pass, assert_metric
+from checks import assert_datagrams_pass, assert_metric, assert_timely
 from lab.front_proxy import CHECK_PORT, FRONT_PORT
 from lab.http_client import HttpClient
 from lab.network import CLIENTS_V6, GATEWAY_V4, LOOPBACK, endpoint
@@ -55,8 +55,7 @@ def test_kernel_drops_an_abuser_on_the_listening_port_alone(testbed, hook, sourc
 
     assert rude.fetch().status == 429
 
-    # Its first SYN after that answer is already lost.
-    assert is_dropped(testbed, source, daemon.ports.http)
+    assert_timely(is_dropped(testbed, source, daemon.ports.http), "the ban took over 10 ms")
     assert_closed(idle.sock)
     assert is_answered(testbed, source, SSH_PORT)
     assert testbed.client(daemon, POLITE).fetch().status == 200
