@@ -107,7 +107,7 @@ void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std:
     const Ban ban = *parts_.list.remove(prefix);
     lift(ban);
     // The other gateways would take it for the ban of a limit that only this one has.
-    if (ban.own && !limits_.contains(ban.limit))
+    if (ban.origin == host_name_ && ban.limit != kUnknownLimit && !limits_.contains(ban.limit))
       parts_.publish(Ban::removal(prefix, steady_now(), host_name_));
   }
 }
@@ -118,7 +118,7 @@ bool BanKeeper::is_unwanted(const Ban& ban) const {
   if (ban.limit == kUnknownLimit) return banning_.empty();
   const auto limit = limits_.find(ban.limit);
   // A limit that this policy lacks may be another gateway's, so its bans hold.
-  if (limit == limits_.end()) return ban.own || ruleset_->policy().mode != Mode::block;
+  if (limit == limits_.end()) return ban.origin == host_name_ || ruleset_->policy().mode != Mode::block;
   return !banning_.contains(limit->second) || limit->second->exempt.overlaps(ban.prefix);
 }
 
@@ -166,8 +166,7 @@ Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos
       limit.name,
       fmt::format("{} refusals by {} within {}", rule.after, limit.name, format_duration(rule.within)),
       host_name_,
-      rule.ports,
-      true};
+      rule.ports};
   if (!pretend && !impose(ban)) return 0;
   ++(pretend ? totals_.detected : totals_.automatic);
   if (throttle.admit())

@@ -114,7 +114,11 @@ class Daemon {
   // False if another daemon has taken over.
   bool run() {
     loop_.run();
-    return !gateway_->handing_over;
+    if (gateway_->handing_over) return false;
+    control_.reset();
+    // The kernel would go on enforcing a policy on trial, with nobody to revert it.
+    gateway_->policies.end_trial_if_due(std::numeric_limits<Nanos>::max());
+    return true;
   }
 
  private:
@@ -178,11 +182,7 @@ class Daemon {
   void stop() {
     if (drain_end_) return loop_.stop();
     log::info("stopping");
-    if (!gateway_->handing_over) {
-      notify_service_manager("STOPPING=1");
-      // The kernel would go on enforcing a policy on trial, with nobody to revert it.
-      gateway_->policies.end_trial_if_due(std::numeric_limits<Nanos>::max());
-    }
+    if (!gateway_->handing_over) notify_service_manager("STOPPING=1");
     gateway_->serving = false;
     drain_end_ = steady_now() + options_.bounds.drain_time;
     testator_.reset();
@@ -195,7 +195,7 @@ class Daemon {
   void do_chores() {
     const Nanos now = steady_now();
     gateway_->keys.sweep(now);
-    if (gateway_->serving) gateway_->policies.end_trial_if_due(now);
+    if (!gateway_->handing_over) gateway_->policies.end_trial_if_due(now);
     if (drain_end_ && (now >= *drain_end_ || !gateway_->proxy || gateway_->proxy->open_connections() == 0))
       loop_.stop();
   }

@@ -271,7 +271,7 @@ void PolicyKeeper::end_trial_if_due(Nanos now) {
             .even_if_unsaved = true});
   if (reverted) return;
   log::error("cannot end the trial: {}; trying again", reverted.error());
-  trial_end_ = now + 5 * kSecond;
+  trial_end_ = steady_now() + 5 * kSecond;
 }
 
 Result<v1::StoredRevision> PolicyKeeper::revision(std::uint64_t number) const {

@@ -91,7 +91,8 @@ void BanSharing::publish(const Ban& ban) {
 }
 
 void BanSharing::offer(const Ban& ban) {
-  known_.try_emplace(ban.prefix, Known{.needed_until = ban.until, .own = ban});
+  known_.try_emplace(ban.prefix,
+                     Known{.needed_until = std::max(ban.until, steady_now() + kMinute), .own = ban});
   next_review_ = 0;
 }
 
@@ -147,12 +148,13 @@ void BanSharing::take_entry(std::string_view entry, Nanos offset) {
   Known& known = known_[ban.prefix];
   const bool outlasts_own = needed_until > known.needed_until + kClockSlack;
   known.needed_until = std::max(known.needed_until, needed_until);
-  if (known.own && !known.in_log && ban.made_at() + kClockSlack < known.own->made_at()) return;
+  const bool is_pending = known.queued || !known.awaited.empty();
+  if (known.own && !is_pending && !known.in_log && ban.made_at() + kClockSlack < known.own->made_at()) return;
   known.in_log = true;
   if (entry == known.awaited) {
     known.awaited.clear();
     if (std::exchange(known.overridden, false)) receive_(*known.own);
-  } else if (known.queued || !known.awaited.empty()) {
+  } else if (is_pending) {
     take_while_pending(known, ban, outlasts_own);
   } else {
     if (known.own && known.own->origin != ban.origin) known.own.reset();

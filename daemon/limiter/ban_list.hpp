@@ -21,8 +21,6 @@ struct Ban {
   std::string origin;            // the gateway that made it
   std::vector<PortRange> ports;  // of an automatic ban; none means each gateway's listening ports
 
-  bool own = false;  // an automatic ban that this daemon made
-
   bool is_manual() const { return limit.empty(); }
   bool is_removal() const { return length == 0; }
   Nanos made_at() const { return until - length; }

@@ -179,7 +179,8 @@ bool ClientConnection::close_gently(bool client_may_send) {
 
 bool ClientConnection::linger() {
   if (deadline_.is_of(worker_.deadlines().linger) && deadline_.expired() && is_being_read()) restart_clock();
-  deadline_.keep(worker_.draining() ? worker_.deadlines().grace : worker_.deadlines().linger);
+  const bool hurries = worker_.draining() && !stream.has_unsent();
+  deadline_.keep(hurries ? worker_.deadlines().grace : worker_.deadlines().linger);
   const Io result = stream.read(input);
   input.clear();
   if (result == Io::done) wake();

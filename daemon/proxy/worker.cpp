@@ -125,6 +125,8 @@ void Worker::tick() {
   flush_access_log();
   deadlines_.expire(loop_.now().steady);
   for (Listener& listener : listeners_) listener.wake();
+  // No event tells that the kernel has sent a closing connection's last byte.
+  if (Task* lingering = draining_ ? deadlines_.linger.oldest() : nullptr) lingering->wake();
 }
 
 Exchange& Worker::take_exchange() {

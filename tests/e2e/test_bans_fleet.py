@@ -179,8 +179,25 @@ def test_bans_that_an_older_snapshot_lacks_are_sent_again(redis, join):
     wait_for_bans(join(), RUDE, OTHER)
 
 
+def test_a_removal_that_an_emptied_redis_never_had_is_sent_after_a_restart(redis, join):
+    first, second = join(), join()
+    first.control("ban", "add", RUDE)
+    wait_for_bans(second, RUDE)
+    redis.kill()
+    first.control("ban", "remove", RUDE)
+    first.kill()
+
+    redis.start()
+    first.start()
+
+    wait_for_bans(second)
+
+
 def test_a_limits_removal_lifts_its_bans_everywhere(testbed, join):
     first, second = join(), join(UNLIMITED)
+    second.stop()
+    second.wrapper = ["unshare", "--uts", "sh", "-c", 'hostname second && exec "$@"', "sh"]
+    second.start()
     offend(testbed.client(first, RUDE))
     wait_for_bans(second, RUDE)
 

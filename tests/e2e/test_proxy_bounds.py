@@ -187,12 +187,16 @@ def test_slow_steady_reader_is_not_dropped(rig):
     assert len(client.read(size)) == size
 
 
-def test_response_in_the_kernel_outlasts_a_late_byte_from_the_client(rig):
+@pytest.mark.parametrize("stops", [False, True])
+def test_response_in_the_kernel_outlasts_a_late_byte_from_the_client(rig, stops):
     daemon = rig.start()
     client = rig.connect().send(request("Connection: close"))
     size = 150 << 10
     rig.origin.accept().answer(response(f"Content-Length: {size}", body=bytes(size)))
     wait_until(lambda: daemon.metric("rlbpf_http_responses_total") > 0, "it is sent")
+    if stops:
+        daemon.send_signal(signal.SIGTERM)
+        time.sleep(0.6)  # The reader's slowness, past the grace that idle connections get.
     assert len(client.send(b"\r\n").message().body) == size
 
 
