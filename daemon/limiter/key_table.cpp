@@ -4,6 +4,7 @@
 #include <xxhash.h>
 
 #include <algorithm>
+#include <bit>
 #include <tuple>
 
 #include "base/crypto.hpp"
@@ -48,14 +49,17 @@ KeyTable::Set& KeyTable::set_of(Shard& shard, Fingerprint key, int choice) {
   return shard.sets[(std::uint64_t{bits} * shard.sets.size()) >> 32];
 }
 
-KeyTable::Place KeyTable::find(Shard& shard, Fingerprint key) {
+[[gnu::always_inline]] inline KeyTable::Place KeyTable::find(Shard& shard, Fingerprint key) {
   for (int choice = 0; choice < 2; ++choice) {
     Set& set = set_of(shard, key, choice);
-    // The usages lie in other cache lines; ask for them while the keys are still on their way.
-    for (const std::size_t way : {0, 3, 6}) __builtin_prefetch(&set.usages[way]);
-    for (std::size_t way = 0; way < kWays; ++way) {
-      if (set.keys[way] == key) return {&set.keys[way], &set.usages[way]};
-    }
+// The usages lie in other cache lines; ask for them while the keys are still on their way.
+#pragma GCC unroll 3
+    for (std::size_t way = 0; way < kWays; way += 3) __builtin_prefetch(&set.usages[way]);
+    // No branch for each way, as which one holds the key cannot be predicted.
+    unsigned matches = 0;
+#pragma GCC unroll 8
+    for (std::size_t way = 0; way < kWays; ++way) matches |= unsigned{set.keys[way] == key} << way;
+    if (const int way = std::countr_zero(matches); matches != 0) return {&set.keys[way], &set.usages[way]};
   }
   return {};
 }

@@ -18,6 +18,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from http.client import HTTPException
+from pathlib import Path
 
 from bench.load import CONNECTIONS
 from bench.servers import (
@@ -99,6 +100,7 @@ class Flood:
         self._sockets[connection.fileno()] = connection
         self._poll.register(connection, select.EPOLLOUT)
         self.connections += 1
+        os.sched_yield()  # The scheduler may leave a woken task waiting until its next tick.
 
     def _reconnect(self, descriptor: int) -> None:
         self._sockets.pop(descriptor).close()
@@ -114,6 +116,7 @@ class Flood:
                 raise ConnectionResetError
             connection.send(REQUEST)
             self.requests += 1
+            os.sched_yield()
         except OSError:
             self._reconnect(descriptor)
 
@@ -121,6 +124,10 @@ class Flood:
 def flood(clients: Namespace, seconds: float) -> tuple[int, int]:
     # It shares a CPU with the polite client and the backend, and must not be what delays them.
     os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    # Where each session is scheduled as a group, that ranks it only within its own.
+    if (group := Path("/proc/self/autogroup")).exists():
+        os.setsid()
+        group.write_text("19")
     with clients.entered():
         attack = Flood()
         attack.run(seconds)
