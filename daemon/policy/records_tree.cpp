@@ -61,7 +61,7 @@ class JsonRecords final : public nlohmann::json::json_sax_t {
   bool end_object() override {
     if (depth_-- != record_depth_) return true;
     record_depth_ = 0;
-    record_.names_changed = record_.names != last_names_;
+    record_.names_changed = last_names_ != record_.names;
     if (record_.names_changed) last_names_ = record_.names;
     if (record_.names.size() != 1 || !is_wrapper(record_.names.front())) sink_.take(record_);
     return !diagnostics_.saturated();
@@ -111,7 +111,7 @@ class JsonRecords final : public nlohmann::json::json_sax_t {
   const RecordSink& sink_;
   Diagnostics& diagnostics_;
   Record record_;
-  std::vector<std::string> last_names_;
+  std::optional<std::vector<std::string>> last_names_;
   int depth_ = 0;
   int record_depth_ = 0;  // 0 outside a record
   int line_ = 1;

@@ -54,6 +54,12 @@ TEST(KeysFile, WithNoRateFieldsAKeyGetsTheLimitsRate) {
   EXPECT_EQ(read("key\na\na\n"), ": 7/s, unknown, unknown");
 }
 
+TEST(KeysFile, AnEmptyFirstEntryIsAnErrorLikeAnyOther) {
+  for (const char* text : {"{}", "[{}]", R"({"keys": [{}]})", "- {}\n"})
+    EXPECT_EQ(read(text), read(R"([{"key": "a"}, {}])")) << text;
+  EXPECT_THAT(read("[{}]"), testing::HasSubstr("keys:1"));
+}
+
 TEST(KeysFile, ErrorsNameLineAndCauseButNoKey) {
   const std::pair<const char*, const char*> cases[] = {
       {"", "keys:1: error: the file is empty"},
