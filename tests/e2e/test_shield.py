@@ -122,6 +122,7 @@ def test_routes_rank_by_path_and_filters_do_not_rank(testbed):
         "/a/b": 3,
         "/a/b/2": 4,
         "/a/b/1": 5,
+        "//a/x/../%62/1": 4,  # With its dots unresolved it meets the regex too, which is stricter.
         "//x/../a/b/./%31": 5,
         "/a/b/1/": 4,
         "/a/%2562/1": 2,
