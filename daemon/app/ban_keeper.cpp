@@ -1,5 +1,6 @@
 #include "app/ban_keeper.hpp"
 
+#include <ifaddrs.h>
 #include <unistd.h>
 
 #include <climits>
@@ -20,6 +21,20 @@ std::string host_name() {
   std::array<char, HOST_NAME_MAX + 1> name{};
   gethostname(name.data(), HOST_NAME_MAX);
   return printable(name.data());
+}
+
+// With all of loopback.
+std::vector<Prefix> own_addresses() {
+  std::vector<Prefix> own{{Address::from_v4(127U << 24), 8}, Prefix::single({0, 1})};
+  ifaddrs* list = nullptr;
+  if (getifaddrs(&list) != 0) return own;
+  for (const ifaddrs* entry = list; entry != nullptr; entry = entry->ifa_next) {
+    const sockaddr* address = entry->ifa_addr;
+    if (address != nullptr && (address->sa_family == AF_INET || address->sa_family == AF_INET6))
+      own.push_back(Prefix::single(Endpoint::from_sockaddr(address).address));
+  }
+  freeifaddrs(list);
+  return own;
 }
 
 Result<> check_width(const Prefix& prefix) {
@@ -85,7 +100,7 @@ void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std:
   const Policy& policy = ruleset->policy();
   std::vector<Prefix> never_banned = policy.allow;
   never_banned.insert(never_banned.end(), exempt.begin(), exempt.end());
-  exempt_ = Protection(never_banned);
+  exempt_ = PrefixSet(never_banned);
   std::ranges::copy(own_addresses(), std::back_inserter(never_banned));
   parts_.list.spare(PrefixTable(never_banned));
   limits_.clear();
@@ -256,7 +271,7 @@ Result<> BanKeeper::store() {
 
 void BanKeeper::tend(Nanos now) {
   static log::Throttle throttle(kMinute);
-  Protection own(own_addresses());
+  PrefixSet own(own_addresses());
   std::unique_lock lock(mutex_);
   if (standing_aside_) return;
   own_ = std::move(own);

@@ -4,7 +4,7 @@
 #include <set>
 
 #include "app/ban_file.hpp"
-#include "app/protection.hpp"
+#include "base/prefix_set.hpp"
 #include "kernel/ban_table.hpp"
 #include "limiter/ban_list.hpp"
 #include "limiter/ruleset.hpp"
@@ -65,8 +65,8 @@ class BanKeeper {
   std::shared_ptr<const Ruleset> ruleset_;
   std::map<std::string_view, const Limit*> limits_;
   std::set<const Limit*> banning_;
-  Protection exempt_;
-  Protection own_;
+  PrefixSet exempt_;
+  PrefixSet own_;
   std::map<Prefix, BanFile::Removal> removals_;
   BanTotals totals_;
   bool unstored_ = false;

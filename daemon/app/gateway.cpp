@@ -127,8 +127,7 @@ Readings Gateway::readings() const {
 
 std::vector<std::string> Gateway::setup_notices() const {
   std::vector<std::string> notices;
-  if (const auto pinned = Attachment::list(options.kernel.pin_folder);
-      !kernel && pinned && !pinned->empty()) {
+  if (!kernel && !Attachment::list(options.kernel.pin_folder).value_or(std::vector<Attachment>()).empty()) {
     notices.push_back(
         fmt::format("this daemon has no --interface, but the programs pinned in {0} still limit packets; "
                     "'rlbpf detach --pin-dir {0}' removes them",

@@ -36,9 +36,8 @@ std::vector<WideRange> flatten(std::span<const Entry> entries, Prefix family,
 }
 
 template <typename Start>
-const PrefixTable::Range<Start>& range_at(const std::vector<PrefixTable::Range<Start>>& ranges,
-                                          Start address) {
-  return *std::prev(std::ranges::upper_bound(ranges, address, {}, &PrefixTable::Range<Start>::start));
+std::uint32_t value_at(const std::vector<PrefixTable::Range<Start>>& ranges, Start address) {
+  return std::prev(std::ranges::upper_bound(ranges, address, {}, &PrefixTable::Range<Start>::start))->value;
 }
 
 std::vector<Entry> as_members(const std::vector<Prefix>& prefixes) {
@@ -69,14 +68,7 @@ PrefixTable::PrefixTable(const std::vector<Prefix>& prefixes) : PrefixTable(as_m
 
 std::uint32_t PrefixTable::find(Address address) const {
   if (empty_) return 0;
-  return address.is_v4() ? range_at(v4_, address.v4()).value : range_at(v6_, address).value;
-}
-
-// Neighbouring ranges differ, so of two at least one has a value.
-bool PrefixTable::overlaps(const Prefix& prefix) const {
-  if (contains(prefix.first)) return true;
-  return prefix.is_v4() ? range_at(v4_, prefix.last().v4()).start > prefix.first.v4()
-                        : range_at(v6_, prefix.last()).start > prefix.first;
+  return address.is_v4() ? value_at(v4_, address.v4()) : value_at(v6_, address);
 }
 
 }  // namespace rlbpf

@@ -32,8 +32,6 @@ class PrefixTable {
 
   std::uint32_t find(Address address) const;
   bool contains(Address address) const { return find(address) != 0; }
-  // Whether any address of `prefix` has a value.
-  bool overlaps(const Prefix& prefix) const;
   bool empty() const { return empty_; }
   const std::vector<Range<std::uint32_t>>& v4() const { return v4_; }
   const std::vector<Range<Address>>& v6() const { return v6_; }

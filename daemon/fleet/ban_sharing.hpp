@@ -10,8 +10,7 @@
 namespace rlbpf {
 
 // Keeps a log of bans in Redis that every gateway writes to and follows. The last entry for a prefix holds,
-// but an automatic
-// ban does not replace a manual one. It runs on the client's loop.
+// but an automatic ban does not replace a manual one. It runs on the client's loop.
 class BanSharing {
  public:
   using Receive = std::function<void(const Ban&)>;

@@ -59,14 +59,10 @@ class ImageCompiler {
     if (policy_.enabled) {
       entries = policy_.access_entries();
       // The longest prefix wins, and a feed that lists one of the daemon's peers must not cut it off.
-      const PrefixTable peers(exempt);
+      const PrefixSet peers(exempt);
       std::erase_if(entries, [&](const PrefixTable::Entry& entry) {
-        const auto covers = [&](const Prefix& peer) {
-          return peer.length <= entry.prefix.length && peer.contains(entry.prefix.first);
-        };
         return entry.value == std::to_underlying(Access::deny) &&
-               (policy_.mode == Mode::off ||
-                (peers.contains(entry.prefix.first) && std::ranges::any_of(exempt, covers)));
+               (policy_.mode == Mode::off || peers.covers(entry.prefix));
       });
       for (const Prefix& prefix : exempt) entries.push_back({prefix, std::to_underlying(Access::allow)});
       for (std::uint32_t index = 0; index < policy_.packets.size(); ++index) {

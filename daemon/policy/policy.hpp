@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "base/address.hpp"
+#include "base/prefix_set.hpp"
 #include "base/prefix_table.hpp"
 #include "base/units.hpp"
 #include "base/url.hpp"
@@ -113,7 +114,7 @@ struct Limit {
   UnknownKeys unknown_keys = UnknownKeys::use_default;
   MissingKey missing_key = MissingKey::skip;
   bool count_denied = false;
-  PrefixTable exempt;
+  PrefixSet exempt;
   std::optional<BanRule> ban;
 
   std::string key_description() const;

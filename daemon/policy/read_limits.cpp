@@ -125,7 +125,7 @@ Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Pol
       .missing_key =
           body["missing_key"].choice<MissingKey>({"skip", "ip", "reject"}).value_or(MissingKey::skip),
       .count_denied = body["count_denied"].boolean().value_or(false),
-      .exempt = PrefixTable(body["exempt"].prefixes()),
+      .exempt = PrefixSet(body["exempt"].prefixes()),
   };
   if (body.has("ban")) limit.ban = read_ban(body["ban"]);
   if (limit.algorithm == Algorithm::concurrency) {

@@ -46,7 +46,7 @@ ClientConnection::~ClientConnection() {
   if (counted_) worker_.services().census.leave();
   if (counted_as_) worker_.services().census.leave(*counted_as_);
   unlink();
-  worker_.note_closed(role());
+  worker_.note_closed();
 }
 
 void ClientConnection::send(std::string_view bytes) {

@@ -139,12 +139,6 @@ Exchange& Worker::take_exchange() {
 void Worker::add(ClientConnection& connection) {
   connections_.push_back(connection);
   open_connections_.fetch_add(1, std::memory_order_relaxed);
-  if (connection.role() == Role::admin) ++probes_;
-}
-
-void Worker::note_closed(Role role) {
-  open_connections_.fetch_sub(1, std::memory_order_relaxed);
-  if (role == Role::admin) --probes_;
 }
 
 bool Worker::close_idle_client() { return close_oldest(deadlines_.linger) || close_oldest(deadlines_.idle); }
@@ -152,7 +146,7 @@ bool Worker::close_idle_client() { return close_oldest(deadlines_.linger) || clo
 bool Worker::free_descriptor() { return close_idle_client() || close_oldest(deadlines_.pooled); }
 
 void Worker::make_room_for_probe() {
-  if (probes_ >= kMostProbes) delete &*std::ranges::find(connections_, Role::admin, &ClientConnection::role);
+  if (open_connections() >= kMostProbes) delete &connections_.front();
 }
 
 std::vector<Header>& Worker::scratch_headers() {

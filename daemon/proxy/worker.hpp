@@ -50,11 +50,11 @@ class Worker {
   Exchange& take_exchange();
   void recycle(Exchange& exchange) { unused_.push_back(&exchange); }
   void add(ClientConnection& connection);
-  void note_closed(Role role);
+  void note_closed() { open_connections_.fetch_sub(1, std::memory_order_relaxed); }
   // These two are false if no connection is idle.
   bool close_idle_client();
   bool free_descriptor();
-  // Bounds the connections to the metrics port, which --max-connections does not count.
+  // For the worker that serves the metrics port alone, whose connections --max-connections does not count.
   void make_room_for_probe();
   // Emptied by each call.
   std::vector<Header>& scratch_headers();
@@ -85,7 +85,6 @@ class Worker {
   std::string access_lines_;
   std::string date_;
   std::time_t date_second_ = 0;
-  std::size_t probes_ = 0;
   bool draining_ = false;
   std::thread thread_;
 };

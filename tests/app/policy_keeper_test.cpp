@@ -33,6 +33,13 @@ class Keeper : public testing::Test {
     return keeper_->start();
   }
 
+  std::string restart_with_file(int mark) {
+    std::string file = folder_ / "policy.yaml";
+    must(replace_file(file, text_of(mark)));
+    must(restart(file));
+    return file;
+  }
+
   Result<v1::PolicyChange> apply(int mark, Nanos trial = 0) {
     return keeper_->apply(bundle_of_text("test.yaml", text_of(mark)), false, trial);
   }
@@ -61,9 +68,7 @@ TEST_F(Keeper, ADryRunChangesNothing) {
 }
 
 TEST_F(Keeper, ThePolicyFileWinsOnlyOnceItChanges) {
-  const std::string file = folder_ / "policy.yaml";
-  must(replace_file(file, text_of(1)));
-  must(restart(file));
+  const std::string file = restart_with_file(1);
   must(apply(2));
   must(restart(file));
   EXPECT_EQ(in_force_, 2);
@@ -108,9 +113,7 @@ TEST_F(Keeper, ATrialRevertsAtARestartUnlessConfirmed) {
 }
 
 TEST_F(Keeper, ATrialOfThePolicyFileItselfRevertsAtARestart) {
-  const std::string file = folder_ / "policy.yaml";
-  must(replace_file(file, text_of(1)));
-  must(restart(file));
+  const std::string file = restart_with_file(1);
   must(replace_file(file, text_of(2)));
   must(apply(2, kHour));
   for (int restarts = 0; restarts < 2; ++restarts) {
@@ -120,9 +123,7 @@ TEST_F(Keeper, ATrialOfThePolicyFileItselfRevertsAtARestart) {
 }
 
 TEST_F(Keeper, ARestartDoesNotBringBackAFileThatWasRolledBack) {
-  const std::string file = folder_ / "policy.yaml";
-  must(replace_file(file, text_of(1)));
-  must(restart(file));
+  const std::string file = restart_with_file(1);
   must(apply(2));
   must(replace_file(file, text_of(2)));
   must(keeper_->roll_back(0));
@@ -131,9 +132,7 @@ TEST_F(Keeper, ARestartDoesNotBringBackAFileThatWasRolledBack) {
 }
 
 TEST_F(Keeper, AFailedReloadShowsUntilOneWorks) {
-  const std::string file = folder_ / "policy.yaml";
-  must(replace_file(file, text_of(1)));
-  must(restart(file));
+  const std::string file = restart_with_file(1);
   must(replace_file(file, "version: ["));
   EXPECT_FALSE(keeper_->reload());
   EXPECT_TRUE(keeper_->policy_file_failed());

@@ -7,14 +7,15 @@
 
 namespace rlbpf {
 
-// A set of addresses that no ban may touch.
-class Protection {
+// A set of addresses that can be asked about a whole prefix.
+class PrefixSet {
  public:
-  Protection() = default;
-  explicit Protection(std::vector<Prefix> prefixes);
+  PrefixSet() = default;
+  explicit PrefixSet(std::vector<Prefix> prefixes);
 
   bool overlaps(const Prefix& prefix) const;
   bool covers(const Prefix& prefix) const;
+  bool contains(Address address) const { return covers(Prefix::single(address)); }
 
  private:
   // The last that starts at or before `address`, if any.
@@ -22,8 +23,5 @@ class Protection {
 
   std::array<std::vector<Prefix>, 2> by_family_;  // sorted, and none within another
 };
-
-// With all of loopback.
-std::vector<Prefix> own_addresses();
 
 }  // namespace rlbpf
