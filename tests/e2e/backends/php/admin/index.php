@@ -1,0 +1,2 @@
+<?php
+header('X-Handler: admin');

@@ -1,0 +1,9 @@
+<?php
+// PHP's own server also runs this for any missing file below the folder. Apache and nginx do not,
+// and to a proxy such a path is a neighbour, as /login/help is of /login.
+$named = str_contains(rawurldecode($_SERVER['REQUEST_URI']), '/index.php');
+if (isset($_SERVER['PATH_INFO']) && !$named) {
+    http_response_code(404);
+    exit;
+}
+header('X-Handler: folder');
