@@ -10,9 +10,19 @@ class LateError(AssertionError):
 
 
 def assert_timely(holds, description):
-    """For a claim that a stalled machine can break. The test fails if that happens three times."""
+    """For a claim about elapsed time alone. The test fails if it is broken three times.
+
+    A lost request or a wrong count is a fault however slow the machine is, and needs `assert`.
+    """
     if not holds:
         raise LateError(description)
+
+
+def assert_unless_late(holds, description, *, took, within):
+    """For what holds only `within` so many seconds. A test that `took` longer proves nothing."""
+    if not holds:
+        assert_timely(took < within, f"{description}, but {took:.2f} s had passed")
+        raise AssertionError(description)
 
 
 def assert_datagrams_pass(testbed, sink, source, *, sent, passed):

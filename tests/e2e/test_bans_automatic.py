@@ -55,7 +55,8 @@ def test_kernel_drops_an_abuser_on_the_listening_port_alone(testbed, hook, sourc
 
     assert rude.fetch().status == 429
 
-    assert_timely(is_dropped(testbed, source, daemon.ports.http), "the ban took over 10 ms")
+    at_once = is_dropped(testbed, source, daemon.ports.http)
+    wait_until(lambda: is_dropped(testbed, source, daemon.ports.http), "the kernel drops it")
     assert_closed(idle.sock)
     assert is_answered(testbed, source, SSH_PORT)
     assert testbed.client(daemon, POLITE).fetch().status == 200
@@ -65,6 +66,7 @@ def test_kernel_drops_an_abuser_on_the_listening_port_alone(testbed, hook, sourc
     assert int(ban["packets_dropped"]) > 0
     assert daemon.metric("rlbpf_bans") == 1
     assert daemon.metric("rlbpf_bans_made_total", cause="automatic") == 1
+    assert_timely(at_once, "the ban took over 10 ms")
 
 
 def test_ports_replace_the_listening_ports(testbed, hook):

@@ -17,7 +17,7 @@ from ban_rig import (
     is_dropped,
     offend,
 )
-from checks import assert_datagrams_pass, assert_timely
+from checks import assert_datagrams_pass, assert_unless_late
 from lab import commands
 from lab.cli import BINARY, clean_environment
 from lab.network import CLIENTS_V6, GATEWAY_V4
@@ -147,7 +147,9 @@ def test_bans_expire_with_the_daemon_dead(testbed, hook):
     daemon.kill()
 
     for source in (OTHER, RUDE):
-        assert_timely(is_dropped(testbed, source, port), "the ban is already over")
+        dropped = is_dropped(testbed, source, port)
+        took = time.monotonic() - started
+        assert_unless_late(dropped, f"{source} is not dropped", took=took, within=1.9)
     for source in (OTHER, RUDE):
         wait_until(lambda source=source: not is_dropped(testbed, source, port), "the ban ends")
         assert time.monotonic() - started > 1.9

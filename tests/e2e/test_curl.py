@@ -2,8 +2,9 @@
 
 import filecmp
 import random
+import time
 
-from checks import assert_timely
+from checks import assert_unless_late
 from lab.network import GATEWAY_V4
 from policies import UNLIMITED, http_policy
 
@@ -27,8 +28,13 @@ def test_curl_gets_through_by_waiting_for_retry_after(testbed):
     daemon = testbed.start_daemon(http_policy(1, rate="1/s"))
     options = ["--retry", "1", "--output", testbed.folder / "#1", "--write-out", "%{http_code}\n"]
 
+    started = time.monotonic()
     assert curl(testbed, daemon, "/[1-2]", *options).splitlines() == ["200", "200"]
-    assert_timely(daemon.metric("rlbpf_requests_total", action="limited") == 1, "not one refusal")
+    took = time.monotonic() - started
+
+    refusals = daemon.metric("rlbpf_requests_total", action="limited")
+    assert refusals <= 1
+    assert_unless_late(refusals == 1, "both requests passed at once", took=took, within=1)
 
 
 def test_curl_uploads_and_downloads_a_file(testbed):

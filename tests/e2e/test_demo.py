@@ -14,11 +14,13 @@ import pytest
 from checks import assert_timely
 from lab.cli import REPOSITORY
 from lab.network import CLIENTS_V4
+from lab.stalls import watch_stalls
 from lab.waiting import TIMEOUT
 
 ROW = re.compile(
     r"^  (polite client|packet flood|HTTP flood|banned flood)((?: +[\d,]+){4})", re.MULTILINE
 )
+FLOOD_SECONDS = re.compile(r"send at once for ([\d.]+) s")
 BAN = re.compile(r"^  (\d[\d.]+) +\S+ +(\d+) +listening ports", re.MULTILINE)
 
 
@@ -49,24 +51,30 @@ def assert_nothing_left(folder):
 
 
 def test_demo_measures_every_policy(demo, folder):
-    output, _ = demo.communicate(timeout=3 * TIMEOUT)
+    with watch_stalls() as stalls:
+        output, _ = demo.communicate(timeout=3 * TIMEOUT)
 
     assert demo.returncode == 0
     rows = ROW.findall(output)
     assert len(rows) == 8
+    # A flood that is held up leaves tokens uncollected.
+    flooding = 1 - stalls.seconds / float(FLOOD_SECONDS.search(output)[1])
+    outpaced = []
     for traffic, counts in rows:
         sent, passed, limit, _ = map(int, counts.replace(",", "").split())
         if traffic == "polite client":
             assert passed == sent > 0
         elif traffic == "banned flood":
             assert 0 < passed < limit
-            assert_timely(limit < sent, "the flood was too slow")
+            outpaced.append(sent > limit)
         else:
-            assert_timely(0.9 * limit <= passed <= 1.02 * limit + 1 < sent, output)
+            assert 0.9 * flooding * min(limit, sent) <= passed <= 1.02 * limit + 1, output
+            outpaced.append(sent > 1.02 * limit + 1)
     ((banned, dropped),) = BAN.findall(output)
     assert banned == CLIENTS_V4[3]
     assert int(dropped) > 0
     assert_nothing_left(folder)
+    assert_timely(all(outpaced), f"a flood was sent more slowly than its limit:\n{output}")
 
 
 def test_ctrl_c_removes_everything(demo, folder):

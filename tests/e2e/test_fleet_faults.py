@@ -86,12 +86,13 @@ def assert_fail_modes_decide_at_once(fleet):
         assert try_new_key(fleet, mode) == expected
     started = time.monotonic()
     assert fleet.ask("fail_open", new_key(), 200) == {200: 200}
-    assert_timely(time.monotonic() - started < 10 * TIMEOUT, "requests waited for Redis")
+    took = time.monotonic() - started
     for daemon in fleet.daemons:
         assert daemon.metric("rlbpf_redis_errors_total") > 0
         for mode in WITHOUT_REDIS:
             assert daemon.metric("rlbpf_redis_fallbacks_total", fail_mode=mode) >= 4
         assert daemon.probe("/readyz").status == 200
+    assert_timely(took < 10 * TIMEOUT, "requests waited for Redis")
 
 
 def assert_each_warned_once(fleet):

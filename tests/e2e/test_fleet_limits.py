@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_timely
 from conftest import cannot_run
 from fleet_rig import Fleet, new_key, totals
+from lab.stalls import watch_stalls
 from lab.testbed import Testbed
 
 ALGORITHMS = ("token_bucket", "fixed_window", "sliding_window")
@@ -112,16 +112,18 @@ def test_exact_admits_exactly_the_limit(fleet, spread, algorithm):
 
 
 def test_leased_stays_within_the_limit_and_nearly_reaches_it(fleet, spread):
-    runs = offer_to_each_algorithm(fleet, spread, rate=3 * RATE, seconds=2.9)
+    with watch_stalls() as stalls:
+        runs = offer_to_each_algorithm(fleet, spread, rate=3 * RATE, seconds=2.9)
 
     for algorithm, rounds in runs.items():
-        reached = totals(rounds)[200] / admitted_by_one_limiter(algorithm, rounds)
+        admitted, ideal = totals(rounds)[200], admitted_by_one_limiter(algorithm, rounds)
         peak = max(peak_share(algorithm, rounds[first:]) for first in range(len(rounds)))
-        print(f"{algorithm}: reached {reached:.1%}, at most {peak:.1%} in any span")
+        print(f"{algorithm}: reached {admitted / ideal:.1%}, at most {peak:.1%} in any span")
         assert set(totals(rounds)) <= {200, 429}
         assert peak_share(algorithm, rounds) <= 1, algorithm
         assert peak <= (1.05 if algorithm == "token_bucket" else 1), algorithm
-        assert_timely(reached >= 0.95, f"{algorithm} reached {reached:.1%}")
+        # Loans lapse unspent while the machine stalls.
+        assert admitted >= 0.95 * (ideal - RATE * stalls.seconds), (algorithm, stalls)
 
 
 def test_a_client_at_80_percent_is_never_refused(fleet, spread):
@@ -134,17 +136,19 @@ def test_a_client_at_80_percent_is_never_refused(fleet, spread):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_a_hot_key_costs_a_call_per_25_requests_at_most(fleet, store, spread, algorithm):
     key, turns = new_key(), spread(fleet)
-    fleet.offer(f"hot-{algorithm}", key, rate=HOT_RATE, seconds=0.2, turns=turns)
-    before = store.script_calls()
-
-    rounds = fleet.offer(f"hot-{algorithm}", key, rate=HOT_RATE, seconds=0.6, turns=turns)
+    with watch_stalls() as stalls:
+        fleet.offer(f"hot-{algorithm}", key, rate=HOT_RATE, seconds=0.2, turns=turns)
+        before = store.script_calls()
+        rounds = fleet.offer(f"hot-{algorithm}", key, rate=HOT_RATE, seconds=0.6, turns=turns)
 
     calls, admitted = store.script_calls() - before, totals(rounds)[200]
     seconds = rounds[-1].answered - rounds[0].sent
     print(f"{admitted / calls:.0f} admitted per call, at {admitted / seconds:.0f}/s")
     assert set(totals(rounds)) == {200}
     # Loans lapse with time, so a machine that offers less than the rate saves no calls.
-    assert_timely(calls <= HOT_RATE * seconds / 25, f"{calls} calls in {seconds:.2f} s")
+    # After a stall, each daemon takes some calls to work up to large loans again.
+    regrowth = 8 * len(fleet.daemons) * stalls.count
+    assert calls <= HOT_RATE * seconds / 25 + regrowth, (calls, seconds, stalls)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

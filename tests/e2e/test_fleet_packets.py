@@ -3,8 +3,8 @@
 import socket
 import time
 
-from checks import assert_timely
 from lab.network import CLIENTS_V4
+from lab.stalls import watch_stalls
 from policies import UDP_PORT, packet_policy, udp_rule
 
 FLOODER, MODEST = CLIENTS_V4[:2]
@@ -45,6 +45,7 @@ def test_a_source_that_floods_three_gateways_gets_one_limit(testbed, redis):
     with (
         testbed.clients.bind(FLOODER, kind=socket.SOCK_DGRAM) as flooder,
         testbed.clients.bind(MODEST, kind=socket.SOCK_DGRAM) as modest,
+        watch_stalls() as stalls,
     ):
         started = time.monotonic()
         while (elapsed := time.monotonic() - started) < SECONDS:
@@ -55,9 +56,11 @@ def test_a_source_that_floods_three_gateways_gets_one_limit(testbed, redis):
             rounds += 1
             time.sleep(len(gateways) / (0.8 * RATE))
 
-    share = sink.received(FLOODER) / (BURST + RATE * elapsed)
-    print(f"the flood got {share:.1%} of one limit, for {redis.script_calls()} calls")
-    assert_timely(0.9 <= share <= 1.2, f"the flood got {share:.1%}")
+    passed, limit = sink.received(FLOODER), BURST + RATE * elapsed
+    print(f"the flood got {passed / limit:.1%} of one limit, for {redis.script_calls()} calls")
+    # In a stall the flood may collect nothing, or each gateway may limit alone.
+    adrift = RATE * stalls.seconds
+    assert 0.9 * (limit - adrift) <= passed <= 1.2 * limit + (len(gateways) - 1) * adrift, stalls
     assert sink.received(MODEST) == rounds * len(gateways)
     assert redis.script_calls() <= 2 * len(gateways) * (10 * elapsed + 20)
     assert redis.keys_without_expiry() == []

@@ -1,41 +1,15 @@
 """Enforcement through restarts, upgrades and applies, with packets arriving all the while."""
 
-import threading
-import time
-from contextlib import contextmanager
-from socket import SOCK_DGRAM
-
 import pytest
 
 from checks import assert_datagrams_pass
 from lab import commands
-from lab.network import CLIENTS_V4, GATEWAY_V4, INTERFACE
+from lab.network import CLIENTS_V4, INTERFACE
 from policies import UDP_PORT, packet_policy, udp_rule
+from traffic import steady_datagrams
 
 LIMITED, DENIED = CLIENTS_V4[:2]
 POLICY = packet_policy(udp_rule(5)) | {"deny": [DENIED]}
-
-
-@contextmanager
-def steady_stream(testbed, *sources):
-    stop = threading.Event()
-    senders = [testbed.clients.bind(source, kind=SOCK_DGRAM) for source in sources]
-
-    def send():
-        while not stop.is_set():
-            for sender in senders:
-                sender.sendto(b"x", (GATEWAY_V4, UDP_PORT))
-            time.sleep(0.0002)
-
-    thread = threading.Thread(target=send)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
-        for sender in senders:
-            sender.close()
 
 
 @pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.vm)])
@@ -43,7 +17,7 @@ def test_buckets_last_through_kill_9_restart_and_a_change_of_hook(testbed, hook)
     sink = testbed.udp_sink(UDP_PORT)
     daemon = testbed.start_daemon(POLICY, attach=hook, proxy=False)
 
-    with steady_stream(testbed, LIMITED):
+    with steady_datagrams(testbed, LIMITED):
         daemon.kill()
         daemon.start()
         daemon.stop()
@@ -72,7 +46,7 @@ def test_another_layout_version_is_replaced_with_no_gap(testbed, hook):
         *header,
     )
 
-    with steady_stream(testbed, LIMITED, DENIED):
+    with steady_datagrams(testbed, LIMITED, DENIED):
         daemon.start()
 
     daemon.wait_for_log("another layout version")
@@ -91,7 +65,7 @@ def test_no_packet_sees_half_a_policy(testbed, hook):
     daemon = testbed.start_daemon(POLICY, attach=hook, proxy=False)
     assert_datagrams_pass(testbed, sink, LIMITED, sent=20, passed=5)
 
-    with steady_stream(testbed, LIMITED):
+    with steady_datagrams(testbed, LIMITED):
         for policy in [by_list, POLICY] * 3:
             daemon.apply(policy)
 

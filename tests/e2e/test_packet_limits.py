@@ -2,9 +2,10 @@
 
 import pytest
 
-from checks import assert_datagrams_pass, assert_metric, assert_timely
+from checks import assert_datagrams_pass, assert_metric
 from lab.network import CLIENTS_V4, CLIENTS_V6
 from lab.packets import duration, send_syns, send_udp
+from lab.stalls import watch_stalls
 from lab.udp_sender import Stream
 from lab.waiting import wait_for_value
 from policies import UDP_PORT, bucket, packet_policy, udp_rule
@@ -30,18 +31,19 @@ def test_flood_from_two_cpus_gets_one_allowance_and_spares_a_polite_source(
     sink = testbed.udp_sink(UDP_PORT)
     testbed.start_daemon(packet_policy(udp_rule(burst, rate=f"{rate}/s")), attach=hook, proxy=False)
 
-    *floods, polite_stream = send_udp(
-        testbed.clients,
-        *(Stream(flooder, UDP_PORT, seconds=seconds, cpu=cpu) for cpu in two_cpus),
-        Stream(polite, UDP_PORT, seconds=seconds, per_second=rate / 2),
-    )
+    with watch_stalls() as stalls:
+        *floods, polite_stream = send_udp(
+            testbed.clients,
+            *(Stream(flooder, UDP_PORT, seconds=seconds, cpu=cpu) for cpu in two_cpus),
+            Stream(polite, UDP_PORT, seconds=seconds, per_second=rate / 2),
+        )
 
     allowance = burst + rate * duration(*floods)
     assert all(flood.sent > 2 * allowance for flood in floods), "each CPU must saturate the bucket"
     assert polite_stream.sent > burst, "the polite source must depend on the refill"
     wait_for_value(lambda: sink.received(polite), polite_stream.sent)
-    share = sink.received(flooder) / allowance
-    assert_timely(0.95 <= share <= 1.02, f"the flood got {share:.1%}")
+    # A flood that is held up leaves tokens uncollected.
+    assert 0.95 * (allowance - rate * stalls.seconds) <= sink.received(flooder) <= 1.02 * allowance
 
 
 def test_rule_touches_only_its_ports(testbed, hook):

@@ -1,63 +1,29 @@
 """run --takeover, with connections and packets arriving all the while."""
 
-import select
-import threading
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from http.client import HTTPException
-from socket import SOCK_DGRAM
+import json
+import time
+from contextlib import contextmanager, suppress
+from datetime import datetime
 
 import pytest
 
-from checks import assert_datagrams_pass, assert_timely
+from checks import assert_datagrams_pass, assert_unless_late
 from lab.backend import FIRST_PART, GREETING, LAST_PART
-from lab.http_client import HttpClient
 from lab.network import CLIENTS_V4, GATEWAY_V4, endpoint
 from lab.waiting import wait_until
 from policies import UDP_PORT, UNLIMITED, http_policy, packet_policy, udp_rule
+from traffic import steady_datagrams, steady_requests
 
 VISITOR, LIMITED, DENIED, NEWCOMER = CLIENTS_V4
 POLICY = packet_policy(udp_rule(5)) | {"deny": [DENIED]}
+# How long a daemon that is stopping waits for a connection's request.
+GRACE_SECONDS = 0.3
 
 
 @contextmanager
 def steady_traffic(testbed, daemon):
-    """A connection for each request, and datagrams beside them. Every request must get 200."""
-    stop = threading.Event()
-    outcomes = []
-
-    def visit():
-        while not stop.is_set():
-            client = HttpClient(testbed.clients, GATEWAY_V4, daemon.ports.http, VISITOR)
-            try:
-                with closing(client):
-                    outcomes.append(client.fetch().status)
-            except (OSError, HTTPException) as error:
-                outcomes.append(repr(error))
-
-    def send(source):
-        with testbed.clients.bind(source, kind=SOCK_DGRAM) as sender:
-            while not stop.wait(0.0005):
-                sender.sendto(b"x", (GATEWAY_V4, UDP_PORT))
-
-    def wait_for_more_requests():
-        enough = len(outcomes) + 50
-        wait_until(lambda: len(outcomes) >= enough, "more requests have ended")
-
-    with ThreadPoolExecutor(5) as pool:
-        jobs = [pool.submit(visit) for _ in range(3)]
-        jobs += [pool.submit(send, source) for source in (LIMITED, DENIED)]
-        try:
-            wait_for_more_requests()
-            yield
-            wait_for_more_requests()
-        finally:
-            stop.set()
-    for job in jobs:
-        job.result()
-    # The old daemon waits only so long for a connection's request.
-    assert_timely(Counter(outcomes) == {200: len(outcomes)}, Counter(outcomes))
+    with steady_datagrams(testbed, LIMITED, DENIED), steady_requests(testbed, daemon, VISITOR):
+        yield
 
 
 def take_over(testbed, old, *options):
@@ -110,15 +76,20 @@ def test_a_response_in_flight_finishes(testbed):
 
 
 def test_a_connection_that_has_yet_to_send_its_request_is_served(testbed):
-    old = testbed.start_daemon(UNLIMITED)
+    old = testbed.start_daemon(UNLIMITED, options=["--log-format", "json"])
     client = testbed.client(old)
     client.connect()
 
     take_over(testbed, old)
     old.wait_for_log("stopping")
 
-    assert_timely(not select.select([client.sock], [], [], 0)[0], "the request comes too late")
-    assert client.fetch().body == GREETING
+    body = None
+    with suppress(ConnectionError):
+        body = client.fetch().body
+
+    (line,) = (line for line in old.log.splitlines() if '"stopping"' in line)
+    took = time.time() - datetime.fromisoformat(json.loads(line)["time"]).timestamp()
+    assert_unless_late(body == GREETING, "the request was lost", took=took, within=GRACE_SECONDS)
     assert old.wait() == 0
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_datagrams_pass, assert_requests_pass, assert_timely
+from checks import assert_datagrams_pass, assert_requests_pass, assert_unless_late
 from lab import commands
 from lab.cli import BINARY, clean_environment, policy_text
 from lab.network import CLIENTS_V4
@@ -74,9 +74,11 @@ def test_trials_revert_to_the_last_confirmed_policy(daemon):
 
 
 def test_confirmed_trial_outlasts_its_time_and_a_crash(daemon):
+    started = time.monotonic()
     daemon.apply(http_policy(2), "--try", "1500ms")
     confirmed = daemon.control("policy", "confirm", check=False)
-    assert_timely(confirmed.returncode == 0, confirmed.stderr)
+    took = time.monotonic() - started
+    assert_unless_late(confirmed.returncode == 0, confirmed.stderr, took=took, within=1.5)
     time.sleep(1.8)
     assert enforced_burst(daemon) == 2
     crash(daemon)

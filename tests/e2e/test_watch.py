@@ -12,15 +12,15 @@ from contextlib import closing, suppress
 
 import pytest
 
-from checks import assert_requests_pass, assert_timely
+from checks import assert_requests_pass, assert_unless_late
 from lab.backend import GREETING
 from lab.cli import BINARY, rlbpf
 from lab.network import CLIENTS_V4, CLIENTS_V6
-from lab.packets import send_udp
-from lab.udp_sender import Stream
+from lab.stalls import watch_stalls
 from lab.waiting import TIMEOUT, wait_for_value, wait_until
 from policies import UDP_PORT, http_policy, two_layer_policy
 from tokens import SECRET, token
+from traffic import steady_datagrams
 
 HEAVY, LIGHT, *_ = CLIENTS_V4
 
@@ -44,16 +44,17 @@ def remaining(daemon, key):
 def test_top_ranks_sources(testbed, hook):
     daemon = testbed.start_daemon(two_layer_policy(packets=5, requests=2), attach=hook)
     testbed.udp_sink(UDP_PORT)
-    heavy = Stream(HEAVY, UDP_PORT, seconds=0.3, per_second=5000)
-    light = Stream(LIGHT, UDP_PORT, seconds=0.3, per_second=500)
 
-    top = json.loads(top_during(daemon, lambda: send_udp(testbed.clients, heavy, light), "--json"))
+    with steady_datagrams(testbed, LIGHT, *[HEAVY] * 10), watch_stalls() as stalls:
+        top = json.loads(daemon.control("top", "--interval", "1s", "--json").stdout)
 
-    assert_timely(top["sources"], "no packet was sent while top watched")
+    # The kernel keeps only its latest samples, and `top` reads them five times a second.
+    in_time = {"took": stalls.seconds, "within": 0.2}
+    assert_unless_late(top["sources"], "top saw no source", **in_time)
     rule, source = top["rules"][0], top["sources"][0]
     assert (rule["name"], source["name"], source["client"]) == ("udp", "udp", HEAVY)
     share = source["refused_per_second"] / rule["refused_per_second"]
-    assert_timely(0.5 < share < 1.5, f"the samples give {share:.0%} of the count")
+    assert_unless_late(0.5 < share < 1.5, f"the samples give {share:.0%} of the count", **in_time)
 
 
 def test_top_ranks_keys(testbed):
