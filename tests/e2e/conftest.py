@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from lab import release
 from lab.cli import BINARY
 from lab.testbed import Testbed
 
@@ -46,6 +47,14 @@ def redis(testbed):
     if shutil.which("redis-server") is None:
         cannot_run("redis-server is missing; run scripts/setup")
     return testbed.new_redis()
+
+
+@pytest.fixture
+def released():
+    """The binary of the last release."""
+    if not release.BINARY.exists():
+        cannot_run(f"the release, {release.COMMIT}, is not built; run scripts/build-released")
+    return release.BINARY
 
 
 @pytest.fixture(params=["xdp", "tc"])

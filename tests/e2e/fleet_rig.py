@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
+from lab.cli import BINARY
 from lab.network import LOOPBACK, endpoint
 from lab.waiting import wait_for_value
 
@@ -48,7 +49,8 @@ def totals(rounds):
 
 
 class Fleet:
-    def __init__(self, testbed, url, limits, *, size=2, timeout="2s", options=()):
+    def __init__(self, testbed, url, limits, *, size=2, timeout="2s", options=(), first=BINARY):
+        """`first` is the binary of the first daemon."""
         self._host = testbed.gateway
         self._ports = [7000 + len(testbed.servers) + number for number in range(size)]
         common = ["--workers", "1", "--redis", url, "--redis-timeout", timeout, *options]
@@ -57,6 +59,7 @@ class Fleet:
                 fleet_policy(limits),
                 proxy=False,
                 options=[*common, "--check-listen", endpoint(LOOPBACK, port)],
+                binary=first if port == self._ports[0] else BINARY,
             )
             for port in self._ports
         ]

@@ -3,15 +3,8 @@
 import re
 import shlex
 
+from help_pages import help_pages
 from lab.cli import rlbpf
-
-
-def help_pages(*words):
-    page = rlbpf(*words, "--help").stdout
-    yield words, page
-    listing = page.partition("Subcommands:")[2].partition("Example:")[0]
-    for name in re.findall(r"^  (\w+) ", listing, re.MULTILINE):
-        yield from help_pages(*words, name)
 
 
 def test_every_help_has_an_example_of_its_own_command_and_options():

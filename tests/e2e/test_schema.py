@@ -1,53 +1,16 @@
 """The JSON Schema agrees with the parser."""
 
-import json
 import re
 
 import jsonschema
 import pytest
 import yaml
 
-from lab.cli import REPOSITORY, rlbpf
+from lab.cli import REPOSITORY
+from policy_schema import NONSENSE, check, parser_expects, policy_with, read_schema, walk
 
-SCHEMA = json.loads((REPOSITORY / "config" / "policy.schema.json").read_text())
+SCHEMA = read_schema(REPOSITORY)
 VALIDATOR = jsonschema.Draft7Validator(SCHEMA)
-NONSENSE = "qqqqqqqqqqqq"
-
-
-def walk(schema, path=()):
-    """Every subschema, with the path of a value that it describes."""
-    if "$ref" in schema:
-        schema = SCHEMA["definitions"][schema["$ref"].rpartition("/")[2]]
-    yield path, schema
-    for name, child in schema.get("properties", {}).items():
-        yield from walk(child, (*path, name))
-    for child in schema.get("anyOf", []) + schema.get("allOf", []):
-        yield from walk(child, path)
-    if "items" in schema:
-        yield from walk(schema["items"], (*path, 0))
-    if isinstance(schema.get("additionalProperties"), dict):
-        yield from walk(schema["additionalProperties"], (*path, "a"))
-
-
-def policy_with(path, value):
-    for step in reversed(path):
-        value = [value] if step == 0 else {step: value}
-    return {"version": 1} | value
-
-
-def check(policy):
-    return json.loads(
-        rlbpf("policy", "check", "--json", "-", stdin=json.dumps(policy), check=False).stdout
-    )
-
-
-def parser_expects(path, value):
-    """The parser lists the alternatives to a word that resembles none of them."""
-    messages = [each["message"] for each in check(policy_with(path, value))["diagnostics"]]
-    (listed,) = {
-        found[1] for each in messages if (found := re.search("expected one of: (.*)", each))
-    }
-    return set(listed.split(", "))
 
 
 def test_schema_is_well_formed():

@@ -27,7 +27,12 @@ def clean_environment() -> dict[str, str]:
     }
 
 
-def rlbpf(*arguments: commands.Argument, check: bool = True, stdin: str = "") -> commands.Result:
+def rlbpf(
+    *arguments: commands.Argument,
+    check: bool = True,
+    stdin: str = "",
+    binary: commands.Argument = BINARY,
+) -> commands.Result:
     return commands.run(
-        BINARY, *arguments, check=check, stdin=stdin, environment=clean_environment()
+        binary, *arguments, check=check, stdin=stdin, environment=clean_environment()
     )

@@ -26,6 +26,7 @@ class Daemon(Server):
     def __init__(self, host: Namespace, folder: Path, pin_dir: Path, ports: Ports) -> None:
         super().__init__(host, folder / "rlbpf.log")
         self.binary: Argument = BINARY
+        self.cli: Argument = BINARY
         self.wrapper: list[Argument] = []
         self.folder = folder
         self.pin_dir = pin_dir
@@ -71,7 +72,8 @@ class Daemon(Server):
         )
 
     def control(self, *arguments: Argument, check: bool = True, stdin: str = "") -> Result:
-        return rlbpf(*arguments, "--control", self.control_socket, check=check, stdin=stdin)
+        arguments += ("--control", self.control_socket)
+        return rlbpf(*arguments, check=check, stdin=stdin, binary=self.cli)
 
     def apply(self, policy: Policy, *options: str, check: bool = True) -> Result:
         file = self.folder / "applied.yaml"
@@ -83,7 +85,7 @@ class Daemon(Server):
 
     def detach(self) -> Result:
         with self.host.entered():
-            return rlbpf("detach", "--pin-dir", self.pin_dir)
+            return rlbpf("detach", "--pin-dir", self.pin_dir, binary=self.cli)
 
     def probe(self, target: str) -> Response:
         with closing(HttpClient(self.host, LOOPBACK, self.ports.metrics)) as client:

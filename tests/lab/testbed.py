@@ -11,7 +11,7 @@ from typing import Self
 
 from lab import commands
 from lab.backend import Backend
-from lab.cli import Policy, policy_text
+from lab.cli import BINARY, Policy, policy_text
 from lab.daemon import Daemon, Ports
 from lab.front_proxy import FrontProxy
 from lab.http_client import HttpClient
@@ -97,9 +97,11 @@ class Testbed:
         redis: Redis | None = None,
         options: Sequence[commands.Argument] = (),
         environment: Mapping[str, str] | None = None,
+        binary: Path = BINARY,
     ) -> Daemon:
         """No `policy` means the built-in one; no `attach` leaves the kernel alone."""
         daemon = self.new_daemon()
+        daemon.binary = daemon.cli = binary
         if policy is not None:
             daemon.policy_file.write_text(policy_text(policy))
             daemon.options += ["--policy", daemon.policy_file]
