@@ -58,6 +58,7 @@ KNOWN = {
     ],
     "rails": [
         (Spelling("POST", "/login.json"), "login"),
+        (Spelling("GET", "/report.css/"), "report"),
         (Spelling("POST", "/items/1", headers=("X-HTTP-Method-Override: PUT",)), "item"),
         HEAD,
     ],
@@ -192,7 +193,8 @@ def budget(burst, **fields):
 
 def fetches_stylesheet(spelling):
     """Rails runs /report for GET /report.css, which no proxy can tell from GET /login.css."""
-    return spelling.method in ("GET", "HEAD") and spelling.path.endswith(".css")
+    path, _, _ = spelling.path.partition("?")
+    return spelling.method in ("GET", "HEAD") and path.endswith(".css")
 
 
 def assert_none(faults, description):
