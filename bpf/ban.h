@@ -46,3 +46,12 @@ __noinline int find_ban(const struct packet* packet) {
   }
   return outcome;
 }
+
+// A NAT64 client is banned by its IPv4 address as well as by the one that it arrives from.
+RLBPF_INLINE int find_client_ban(const struct packet* packet) {
+  const int outcome = may_be_banned(packet) ? find_ban(packet) : NOT_BANNED;
+  if (outcome >= 0 || likely(!is_nat64(packet))) return outcome;
+  const struct packet direct = without_nat64(packet);
+  const int by_v4 = may_be_banned(&direct) ? find_ban(&direct) : NOT_BANNED;
+  return by_v4 == NOT_BANNED ? outcome : by_v4;
+}

@@ -68,14 +68,11 @@ __noinline int refund(__u64 source_hash, __u32 rule_index, __u32 tokens) {
 }
 
 RLBPF_INLINE struct rlbpf_address client_of(const struct packet* packet, __u32 rule_index) {
-  __u64 high = packet->source.high;
-  __u64 low = packet->source.low;
   // All of a link's neighbours share a prefix, so they count by the whole address.
-  if (likely(rule_index != RLBPF_RULE_NEIGHBOURS)) {
-    high &= config.v6_mask_high;
-    low &= packet->is_v6 ? config.v6_mask_low : config.v4_mask;
-  }
-  return (struct rlbpf_address){high, low};
+  if (rule_index == RLBPF_RULE_NEIGHBOURS) return packet->source;
+  if (is_nat64(packet)) return (struct rlbpf_address){0, without_nat64(packet).source.low & config.v4_mask};
+  return (struct rlbpf_address){packet->source.high & config.v6_mask_high,
+                                packet->source.low & (packet->is_v6 ? config.v6_mask_low : config.v4_mask)};
 }
 
 // Whether the packet is within its rule's buckets, which it then pays.

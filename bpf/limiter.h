@@ -42,7 +42,7 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
     hand->tick_packets = hand->tick_bytes = hand->clear_of_bans = 0;
   }
   if (config.bans_enforced && !hand->clear_of_bans && hand->rule != RLBPF_RULE_ALLOW) {
-    const int counter = may_be_banned(packet) ? find_ban(packet) : NOT_BANNED;
+    const int counter = find_client_ban(packet);
     if (counter >= 0 && packet->control) {
       // A wide ban may hold the host's own router, so these are limited and not dropped.
       if (hand->rule != packet->control) hand->packets = hand->bytes = 0;

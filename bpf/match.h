@@ -69,25 +69,36 @@ RLBPF_INLINE __u32 first_rule(__u64 rules, __u64 guesses) {
   return strictest_of(rules & (certain ^ (certain - 1))) & 63;
 }
 
+// A NAT64 client's IPv4 address adds its rules to `standing`, and has the last word on the lists. Global,
+// so that it is verified once.
+__noinline int add_v4_standing(__u32 address, struct rlbpf_standing* standing) {
+  const struct rlbpf_standing* own = element(&standings, v4_standing(address));
+  if (!own || !standing) return 0;
+  standing->rules |= own->rules;
+  if (own->list != RLBPF_RULE_UNMATCHED) standing->list = own->list;
+  return 0;
+}
+
 RLBPF_INLINE __u32 choose_rule(const struct packet* packet) {
+  const __u64 low = bpf_be64_to_cpu(packet->source.low);
   __u32 index = 0;
   if (packet->is_v6) {
-    if (config.v6_ranges)
-      index = v6_standing(bpf_be64_to_cpu(packet->source.high), bpf_be64_to_cpu(packet->source.low));
+    if (config.v6_ranges) index = v6_standing(bpf_be64_to_cpu(packet->source.high), low);
   } else if (config.v4_ranges) {
-    index = v4_standing((__u32)bpf_be64_to_cpu(packet->source.low));
+    index = v4_standing((__u32)low);
   }
-  __u64 rules = packet->candidates & config.unlisted_rules;
-  bool denied = false;
+  struct rlbpf_standing standing = {config.unlisted_rules, RLBPF_RULE_UNMATCHED};
   if (index) {
-    const struct rlbpf_standing* standing = element(&standings, index);
-    if (!standing) return RLBPF_RULE_UNMATCHED;
-    if (standing->list == RLBPF_RULE_ALLOW) return RLBPF_RULE_ALLOW;
-    denied = standing->list == RLBPF_RULE_DENY;
-    // Feeds often list private ranges, and with them the host's own router.
-    if (denied && config.deny_enforced) return packet->control ?: RLBPF_RULE_DENY;
-    rules = packet->candidates & standing->rules;
+    const struct rlbpf_standing* listed = element(&standings, index);
+    if (!listed) return RLBPF_RULE_UNMATCHED;
+    standing = *listed;
   }
+  if (config.v4_ranges && is_nat64(packet)) add_v4_standing((__u32)low, &standing);
+  if (standing.list == RLBPF_RULE_ALLOW) return RLBPF_RULE_ALLOW;
+  const bool denied = standing.list == RLBPF_RULE_DENY;
+  // Feeds often list private ranges, and with them the host's own router.
+  if (denied && config.deny_enforced) return packet->control ?: RLBPF_RULE_DENY;
+  const __u64 rules = packet->candidates & standing.rules;
   if (!rules) return denied ? RLBPF_RULE_DENY : RLBPF_RULE_UNMATCHED;
   const __u32 rule = first_rule(rules, packet->guesses);
   // A deny list that only detects must not free a source from a rule that blocks.

@@ -57,6 +57,18 @@ RLBPF_INLINE void set_v4_source(struct packet* packet, __u32 address) {
   packet->is_v6 = 0;
 }
 
+// In 64:ff9b::/96, under which a translator shows IPv4 clients to an IPv6 network (RFC 6052).
+RLBPF_INLINE bool is_nat64(const struct packet* packet) {
+  return packet->source.high == bpf_cpu_to_be64(0x0064ff9b00000000ULL) && (__u32)packet->source.low == 0;
+}
+
+// The packet as if its NAT64 client had sent it directly.
+RLBPF_INLINE struct packet without_nat64(const struct packet* packet) {
+  struct packet direct = *packet;
+  set_v4_source(&direct, packet->source.low >> 32);
+  return direct;
+}
+
 RLBPF_INLINE bool has_ports(__u8 protocol) {
   return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }

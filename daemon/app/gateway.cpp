@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "limiter/answer.hpp"
+#include "policy/normalise.hpp"
 
 namespace rlbpf {
 namespace {
@@ -139,6 +140,12 @@ std::vector<std::string> Gateway::setup_notices() const {
                           [](const Route& route) { return route.upstream.empty(); })) {
     notices.emplace_back("the proxy has no backend, so it answers 502; give it --upstream");
   }
+  if (const std::uint64_t count = proxy ? proxy->total(&WorkerStats::unreadable_clients) : 0; count > 0) {
+    notices.push_back(
+        fmt::format("the client's address could not be read in {} of the requests from trusted proxies, and "
+                    "those share the proxy's budget; the log shows the header",
+                    count));
+  }
   return notices;
 }
 
@@ -150,12 +157,14 @@ bool Gateway::is_ready() const {
 void Gateway::answer_admin(const Request& request, Answer& answer) const {
   answer.status = 200;
   answer.content_type = "text/plain; charset=utf-8";
-  if (request.path == "/metrics") {
+  std::string path;
+  normalise_path(request.path, path);
+  if (path == "/metrics") {
     answer.content_type = "text/plain; version=0.0.4; charset=utf-8";
     answer.body = render_metrics(readings());
-  } else if (request.path == "/healthz" || (request.path == "/readyz" && is_ready())) {
+  } else if (path == "/healthz" || (path == "/readyz" && is_ready())) {
     answer.body = "ok\n";
-  } else if (request.path == "/readyz") {
+  } else if (path == "/readyz") {
     answer.status = 503;
     answer.body = "not ready; 'rlbpf status' says why\n";
   } else {

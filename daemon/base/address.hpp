@@ -27,6 +27,9 @@ struct Address {
   std::uint32_t v4() const { return static_cast<std::uint32_t>(low); }
   int width() const { return is_v4() ? 32 : 128; }
   bool is_loopback() const { return is_v4() ? v4() >> 24 == 127 : high == 0 && low == 1; }
+  // In 64:ff9b::/96, under which a translator shows IPv4 clients to an IPv6 network (RFC 6052).
+  bool is_nat64() const { return high == 0x0064ff9b00000000ULL && low >> 32 == 0; }
+  Address without_nat64() const { return is_nat64() ? from_v4(v4()) : *this; }
   std::array<std::uint8_t, 16> bytes() const;
   // Keeps the first `length` bits, counted within the address's own family.
   Address masked(int length) const;

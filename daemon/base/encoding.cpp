@@ -4,6 +4,8 @@
 
 #include <algorithm>
 #include <boost/locale/utf.hpp>
+#include <clocale>
+#include <cwctype>
 #include <optional>
 
 #include "base/text.hpp"
@@ -85,6 +87,26 @@ std::string with_bad_bytes_replaced(std::string_view text) {
     text.remove_prefix(size);
   }
   return clean;
+}
+
+std::string case_folded(std::string_view text) {
+  namespace utf = boost::locale::utf;
+  static const locale_t kUnicode = newlocale(LC_CTYPE_MASK, "C.UTF-8", nullptr);
+  if (is_ascii(text) || kUnicode == nullptr) return lowered(text);
+  std::string folded;
+  for (const char* next = text.begin(); next != text.end();) {
+    const char* start = next;
+    const utf::code_point letter = utf::utf_traits<char>::decode(next, text.end());
+    if (utf::is_valid_codepoint(letter)) {
+      // By way of the capital, which the long s shares with "s".
+      utf::utf_traits<char>::encode(towlower_l(towupper_l(letter, kUnicode), kUnicode),
+                                    std::back_inserter(folded));
+    } else {
+      folded += *start;
+      next = start + 1;
+    }
+  }
+  return folded;
 }
 
 std::string_view trim_unicode(std::string_view text) {

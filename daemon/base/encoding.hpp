@@ -16,6 +16,9 @@ bool is_ascii(std::string_view text);
 // Each byte that is no part of a UTF-8 character becomes U+FFFD.
 std::string with_bad_bytes_replaced(std::string_view text);
 
+// One spelling for all that differ in letter case alone, in any script. ASCII goes to small letters.
+std::string case_folded(std::string_view text);
+
 // Also takes off the no-break and zero-width spaces that spreadsheets and web pages leave.
 std::string_view trim_unicode(std::string_view text);
 

@@ -16,6 +16,10 @@ class PrefixSet {
   bool overlaps(const Prefix& prefix) const;
   bool covers(const Prefix& prefix) const;
   bool contains(Address address) const { return covers(Prefix::single(address)); }
+  // By the address that it arrives from or, behind NAT64, by its own.
+  bool contains_client(Address address) const {
+    return contains(address) || (address.is_nat64() && contains(address.without_nat64()));
+  }
 
  private:
   // The last that starts at or before `address`, if any.

@@ -41,10 +41,20 @@ void print_change(const v1::PolicyChange& change) {
 
 void print_explanation(const v1::Explanation& explanation) {
   std::vector<Row> rows{
-      {"Client", fmt::format("{} ({})", explanation.client(), explanation.client_source())},
+      {"Client",
+       fmt::format("{} ({}){}", explanation.client(), explanation.client_source(),
+                   explanation.client_unreadable() ? ", as the address in its header cannot be read" : "")},
       {"Matched as", explanation.host() + explanation.path()},
-      {"Route", explanation.route().empty() ? "none, so it is not limited" : explanation.route()}};
+      {"Route", !explanation.route().empty()     ? explanation.route()
+                : explanation.readings().empty() ? "none, so it is not limited"
+                                                 : "none"}};
   for (const std::string& url : explanation.upstream()) rows.push_back({"Upstream", url});
+  for (const v1::Explanation::Reading& reading : explanation.readings()) {
+    rows.push_back(
+        {"Also read as", fmt::format("{} {} ({}), which meets {}{}", reading.method(), reading.path(),
+                                     join({reading.kinds().begin(), reading.kinds().end()}, ", "),
+                                     reading.route(), reading.jwt() ? " and its jwt" : "")});
+  }
   for (const v1::Explanation::Limit& limit : explanation.limits()) {
     const std::string counted = fmt::format("{} {} for {} {}, mode {}", limit.algorithm(),
                                             join({limit.windows().begin(), limit.windows().end()}, " and "),

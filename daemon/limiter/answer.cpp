@@ -38,11 +38,13 @@ void Answer::set_error(int code, std::string_view message) {
 
 void Answer::write(const Decision& decision, Instant now) {
   clear();
-  if (const Step* step = decision.tightest()) write_budget(*step, *decision.route()->response, now);
+  const Plan& plan = decision.plan();
+  const Step* refusal = plan.verdict == Verdict::pass ? decision.transaction().refusal() : nullptr;
+  if (const Step* step = decision.transaction().tightest()) write_budget(*step, decision.style(step), now);
   switch (decision.verdict()) {
-    case Verdict::pass: break;
+    case Verdict::pass: return;
     case Verdict::limited:
-      write_refusal(*decision.refusal(), *decision.route()->response,
+      write_refusal(*refusal, decision.style(refusal),
                     std::max<std::int64_t>(1, divide_up(decision.retry_after(), kSecond)));
       break;
     case Verdict::banned:
@@ -52,15 +54,23 @@ void Answer::write(const Decision& decision, Instant now) {
     case Verdict::denied: set_error(403, "address denied"); break;
     case Verdict::bad_key:
       set_error(401, "missing or unknown key");
-      headers.push_back({"WWW-Authenticate", "ApiKey"});
+      headers.push_back(
+          {"WWW-Authenticate", refusal->limit().counts_by(KeyPart::Kind::bearer) ? "Bearer" : "ApiKey"});
       break;
-    case Verdict::bad_token: set_error(403, "missing or invalid token"); break;
-    case Verdict::ambiguous: set_error(400, "too many different values for one key"); break;
+    case Verdict::bad_token:
+      set_error(plan.guard->jwt->status, "missing or invalid token");
+      if (status == 401) headers.push_back({"WWW-Authenticate", "Bearer"});
+      break;
+    case Verdict::ambiguous:
+      set_error(400, refusal != nullptr ? "too many different values for one key"
+                                        : "the path or method can be read in too many ways");
+      break;
     case Verdict::unavailable:
       set_error(503, "rate limiter unavailable");
       add_number("Retry-After", 1);
       break;
   }
+  for (const auto& [name, value] : decision.style(refusal).extra_headers) headers.push_back({name, value});
 }
 
 void Answer::write_budget(const Step& step, const ResponseStyle& style, Instant now) {
@@ -77,7 +87,7 @@ void Answer::write_budget(const Step& step, const ResponseStyle& style, Instant 
                                         : seconds);
   }
   if (style.ietf_draft) {
-    const std::string& name = step.limit->limit->name;
+    const std::string& name = step.limit().name;
     const Nanos window =
         meter.algorithm == Algorithm::token_bucket ? meter.capacity * meter.interval : meter.period;
     draft_policy_ = meter.algorithm == Algorithm::concurrency
@@ -96,7 +106,6 @@ void Answer::write_refusal(const Step& step, const ResponseStyle& style, std::in
   status = style.status;
   content_type = style.content_type;
   add_number("Retry-After", retry_seconds);
-  for (const auto& [name, value] : style.extra_headers) headers.push_back({name, value});
   std::string_view rest = style.body;
   const auto take = [&](std::string_view placeholder) {
     if (!rest.starts_with(placeholder)) return false;
@@ -114,7 +123,7 @@ void Answer::write_refusal(const Step& step, const ResponseStyle& style, std::in
     } else if (take("retry_after}")) {
       body += std::to_string(retry_seconds);
     } else if (take("name}")) {
-      body += step.limit->limit->name;
+      body += step.limit().name;
     } else {
       body += '{';
     }

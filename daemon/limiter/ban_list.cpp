@@ -8,13 +8,15 @@ namespace rlbpf {
 Nanos BanList::time_left(Address address, Nanos now) const {
   if (size() == 0) return 0;
   const std::shared_lock lock(mutex_);
+  const Address client = address.without_nat64();
   Nanos left = 0;
   for (const auto& [kind, count] : lengths_) {
-    if (kind.first != address.is_v4()) continue;
-    if (const auto ban = bans_.find(Prefix::of(address, kind.second)); ban != bans_.end())
+    const Address candidate = kind.first ? client : address;
+    if (kind.first != candidate.is_v4()) continue;
+    if (const auto ban = bans_.find(Prefix::of(candidate, kind.second)); ban != bans_.end())
       left = std::max(left, ban->second.until - now);
   }
-  return left > 0 && spared_.contains(address) ? 0 : left;
+  return left > 0 && (spared_.contains(address) || spared_.contains(client)) ? 0 : left;
 }
 
 void BanList::spare(PrefixTable addresses) {

@@ -28,7 +28,7 @@ std::string_view take_last_item(std::string_view& list, char separator) {
 
 }  // namespace
 
-std::optional<Address> parse_forwarded_entry(std::string_view entry) {
+std::optional<Address> parse_forwarded_entry(std::string_view entry, bool ends_in_port) {
   int clients_named = 0;
   for (std::string_view pairs = entry.contains('=') ? entry : ""; !pairs.empty();) {
     const std::string_view pair = take_last_item(pairs, ';');
@@ -41,7 +41,14 @@ std::optional<Address> parse_forwarded_entry(std::string_view entry) {
     entry = entry.substr(1, entry.size() - 2);
   auto parts = split_host_port(entry);
   if (!parts || !std::ranges::all_of(parts->port, is_digit)) return std::nullopt;
-  return Address::parse(parts->host.contains(':') ? take_until(parts->host, '%') : parts->host);
+  if (!parts->host.contains(':')) return Address::parse(parts->host);
+  const auto whole = Address::parse(parts->host.substr(0, parts->host.find('%')));
+  const std::size_t colon = entry.rfind(':');
+  if (entry.starts_with('[') || (whole && !ends_in_port) ||
+      !parse_number<std::uint16_t>(entry.substr(colon + 1)))
+    return whole;
+  const auto before_port = Address::parse(entry.substr(0, colon));
+  return before_port ? before_port : whole;
 }
 
 bool ClientFinder::trusts(Address peer) const {
@@ -67,22 +74,26 @@ Client ClientFinder::find(const Request& request) const {
   }
   if (entries.empty()) return client;
 
+  const bool ends_in_port = equals_ignoring_case(rule_.header, "CloudFront-Viewer-Address");
+  const auto unreadable = [&] { return Client{client.address, client.source, true}; };
   if (rule_.leftmost) {
     for (const std::string_view entry : entries) {
-      if (const auto address = parse_forwarded_entry(entry)) return {*address, Client::Source::claimed};
+      if (const auto address = parse_forwarded_entry(entry, ends_in_port))
+        return {*address, Client::Source::claimed};
     }
-    return client;
+    return unreadable();
   }
   if (rule_.trusted_hops) {
     const std::size_t hops = std::min<std::size_t>(*rule_.trusted_hops, entries.size());
-    const auto address = parse_forwarded_entry(entries[entries.size() - hops]);
+    const auto address = parse_forwarded_entry(entries[entries.size() - hops], ends_in_port);
     const bool vouched = !trusted_.empty() && hops == *rule_.trusted_hops;
-    return address ? Client{*address, vouched ? Client::Source::forwarded : Client::Source::claimed} : client;
+    return address ? Client{*address, vouched ? Client::Source::forwarded : Client::Source::claimed}
+                   : unreadable();
   }
   // Whatever lies beyond an unreadable entry is the client's own word, so the walk stops there.
   for (const std::string_view entry : std::views::reverse(entries)) {
-    const auto address = parse_forwarded_entry(entry);
-    if (!address) break;
+    const auto address = parse_forwarded_entry(entry, ends_in_port);
+    if (!address) return unreadable();
     client = {*address, Client::Source::forwarded};
     if (!trusted_.contains(*address)) break;
   }

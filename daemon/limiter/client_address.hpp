@@ -17,10 +17,12 @@ struct Client {
   };
   Address address;
   Source source = Source::peer;
+  bool is_unreadable = false;  // a trusted proxy named the client in an unknown form, and is counted instead
 };
 
-// One entry of X-Forwarded-For or Forwarded: it may have a port, brackets, quotes or a zone.
-std::optional<Address> parse_forwarded_entry(std::string_view entry);
+// One entry of X-Forwarded-For or Forwarded: it may have a port, brackets, quotes or a zone. `ends_in_port`
+// settles what the last group of "2001:db8::1:443" is.
+std::optional<Address> parse_forwarded_entry(std::string_view entry, bool ends_in_port = false);
 
 class ClientFinder {
  public:

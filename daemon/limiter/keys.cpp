@@ -1,85 +1,115 @@
 #include "limiter/keys.hpp"
 
-#include <absl/container/inlined_vector.h>
-
 #include <algorithm>
 
 #include "base/crypto.hpp"
 #include "base/text.hpp"
+#include "limiter/credentials.hpp"
+#include "limiter/field_readings.hpp"
 #include "policy/normalise.hpp"
 
 namespace rlbpf {
 namespace {
 
-constexpr std::size_t kMostKeys = 4;
+constexpr std::size_t kMostValues = 4;  // that the client has sent for one key
+constexpr std::size_t kMostKeys = 32;   // with their other forms
+constexpr std::size_t kMostOfClaim = 16;
 constexpr std::size_t kLabelDigits = 32;
 
-using Values = absl::InlinedVector<std::string, 1>;
-
-void add_value(Values& values, std::string_view value) {
-  if (!value.empty() && values.size() <= kMostKeys && std::ranges::count(values, value) == 0)
-    values.emplace_back(value);
+bool has_too_many(const FoundKeys& found) {
+  return found.keys.size() > kMostKeys ||
+         found.keys.size() - std::ranges::count_if(found.keys, &FoundKey::is_alternative) > kMostValues;
 }
 
-std::string form_decoded(std::string_view text) {
-  std::string spaced(text);
-  std::ranges::replace(spaced, '+', ' ');
-  std::string decoded;
-  append_percent_decoded(decoded, spaced);
-  return decoded;
-}
+// The values of one part of a key.
+class PartReader {
+ public:
+  PartReader(const KeyPart& part, const KeySource& source) : part_(part), source_(source) {}
 
-// One spelling for all that a backend or the route's jwt takes alike.
-std::string header_value(const Header& header, const JwtVerifier* jwt) {
-  if (jwt != nullptr && equals_ignoring_case(header.name, jwt->header_name) && !header.value.empty())
-    return "Bearer " + std::string(JwtVerifier::token_in(header.value));
-  return equals_ignoring_case(header.name, "Authorization") ? normalise_credentials(header.value)
-                                                            : std::string(header.value);
-}
-
-void add_cookies(Values& values, std::string_view line, std::string_view name) {
-  while (!line.empty()) {
-    std::string_view value = take_until(line, ';');
-    if (trim(take_until(value, '=')) != name) continue;
-    value = trim(value);
-    if (value.size() >= 2 && value.front() == '"' && value.back() == '"')
-      value = value.substr(1, value.size() - 2);
-    std::string decoded;
-    append_percent_decoded(decoded, value);
-    add_value(values, decoded);
+  FoundKeys read() && {
+    const Request& request = source_.request;
+    const auto take_field = [this](const FieldValue& field) { add_field(field); };
+    switch (part_.kind) {
+      case KeyPart::Kind::ip: add_usual(source_.client.to_string()); break;
+      case KeyPart::Kind::host: add_usual(request.host); break;
+      case KeyPart::Kind::global: add_usual("global"); break;
+      case KeyPart::Kind::query: for_each_parameter(request.query, part_.name, take_field); break;
+      case KeyPart::Kind::claim: read_claim(); break;
+      case KeyPart::Kind::bearer:
+      case KeyPart::Kind::header:
+        for (const Header& header : request.headers) {
+          if (header.is(part_.header_name())) read_header(header);
+        }
+        break;
+      case KeyPart::Kind::cookie:
+        for (const Header& header : request.headers) {
+          if (header.is("Cookie")) for_each_cookie(header.value, part_.name, take_field);
+        }
+        break;
+    }
+    return std::move(found_);
   }
-}
 
-Values values_of(const KeyPart& part, const KeySource& source) {
-  Values values;
-  switch (part.kind) {
-    case KeyPart::Kind::ip: values.push_back(source.client.to_string()); break;
-    case KeyPart::Kind::host: add_value(values, source.request.host); break;
-    case KeyPart::Kind::global: values.emplace_back("global"); break;
-    case KeyPart::Kind::header:
-      for (const Header& header : source.request.headers) {
-        if (equals_ignoring_case(header.name, part.name)) add_value(values, header_value(header, source.jwt));
-      }
-      break;
-    case KeyPart::Kind::cookie:
-      for (const Header& header : source.request.headers) {
-        if (equals_ignoring_case(header.name, "Cookie")) add_cookies(values, header.value, part.name);
-      }
-      break;
-    case KeyPart::Kind::query:
-      for (std::string_view rest = source.request.query; !rest.empty();) {
-        std::string_view value = take_until(rest, '&');
-        if (form_decoded(take_until(value, '=')) == part.name) add_value(values, form_decoded(value));
-      }
-      break;
-    case KeyPart::Kind::claim:
-      for (const auto& [name, value] : source.claims) {
-        if (name == part.name) add_value(values, value);
-      }
-      break;
+ private:
+  void add(std::string_view text, bool is_alternative) {
+    if (text.empty() || found_.too_many) return;
+    const auto known =
+        std::ranges::find(found_.keys, text, [](const FoundKey& each) -> auto& { return each.key.text; });
+    if (known == found_.keys.end()) {
+      found_.keys.push_back({{std::string(text)}, is_alternative});
+    } else {
+      known->is_alternative &= is_alternative;
+    }
+    found_.too_many = has_too_many(found_);
   }
-  return values;
-}
+
+  void add_usual(std::string_view text) {
+    found_.missing &= text.empty();
+    add(text, false);
+  }
+
+  void add_forms(std::string_view prefix, const std::vector<std::string>& forms) {
+    for (const std::string& form : forms) add(std::string(prefix) + form, true);
+  }
+
+  void add_field(const FieldValue& field) {
+    if (field.reading == FieldValue::Reading::usual) found_.missing &= field.text.empty();
+    add(field.text, field.reading == FieldValue::Reading::other_decoding);
+    if (!found_.too_many) add_forms({}, canonical_tokens(field.text));
+  }
+
+  // One spelling for all that a backend or the route's jwt takes alike.
+  std::string spelling_of(const Header& header) const {
+    const JwtVerifier* jwt = source_.jwt;
+    if (jwt != nullptr && header.is(jwt->header_name) && !header.value.empty())
+      return "Bearer " + std::string(JwtVerifier::token_in(header.value));
+    return header.is("Authorization") ? normalise_credentials(header.value) : std::string(header.value);
+  }
+
+  void read_header(const Header& header) {
+    if (found_.too_many) return;
+    const std::string value = spelling_of(header);
+    const std::string_view credential = without_scheme(value);
+    const std::string_view scheme(value.data(), credential.data());
+    const std::string_view kept_scheme = part_.kind == KeyPart::Kind::bearer ? "" : scheme;
+    add_usual(part_.kind == KeyPart::Kind::bearer ? credential : value);
+    add_forms(kept_scheme,
+              scheme == "Basic " ? canonical_basic_credentials(credential) : canonical_tokens(credential));
+  }
+
+  // The token's issuer chose these, so a long list is not held against its bearer.
+  void read_claim() {
+    std::vector<std::string> values = source_.claims.values_of(part_.name);
+    std::ranges::sort(values);
+    values.resize(std::min(values.size(), kMostOfClaim));
+    for (const std::string& value : values) add(value, values.size() > 1);
+    found_.missing = found_.keys.empty();
+  }
+
+  const KeyPart& part_;
+  const KeySource& source_;
+  FoundKeys found_{.missing = true};
+};
 
 // Escaped, so that ("a,b", "c") and ("a", "b,c") stay two keys.
 void append_part(std::string& text, std::string_view value) {
@@ -88,6 +118,20 @@ void append_part(std::string& text, std::string_view value) {
     if (c == ',' || c == '\\') text += '\\';
     text += c;
   }
+}
+
+// Each of `starts` with each of `ends`.
+FoundKeys combine(const FoundKeys& starts, const FoundKeys& ends) {
+  FoundKeys joined{.missing = starts.missing || ends.missing};
+  for (const FoundKey& end : ends.keys) {
+    for (const FoundKey& start : starts.keys) {
+      FoundKey& both = joined.keys.emplace_back(start);
+      append_part(both.key.text, end.key.text);
+      both.is_alternative |= end.is_alternative;
+    }
+  }
+  joined.too_many = has_too_many(joined);
+  return joined;
 }
 
 }  // namespace
@@ -105,27 +149,14 @@ std::uint64_t Key::hash(const KeyTable& table) const {
   return table.hash(text) + (secret ? 1 : 0);
 }
 
-KeySearch find_keys(std::span<const KeyPart> parts, const KeySource& source, std::vector<Key>& out) {
-  if (parts.size() == 1 && parts.front().kind == KeyPart::Kind::ip) {
-    out.push_back({.address = source.client});
-    return KeySearch::found;
-  }
-  Values texts = values_of(parts.front(), source);
-  if (parts.size() > 1) {
-    texts.assign(1, {});
-    for (const KeyPart& part : parts) {
-      Values longer;
-      for (const std::string& value : values_of(part, source)) {
-        for (const std::string& text : texts) append_part(longer.emplace_back(text), value);
-      }
-      texts = std::move(longer);
-      if (texts.size() > kMostKeys) break;
-    }
-  }
-  if (texts.size() > kMostKeys) return KeySearch::too_many;
+FoundKeys find_keys(std::span<const KeyPart> parts, const KeySource& source) {
+  if (parts.size() == 1 && parts.front().kind == KeyPart::Kind::ip) return {{{{.address = source.client}}}};
+  FoundKeys found = parts.size() == 1 ? PartReader(parts.front(), source).read() : FoundKeys{{FoundKey{}}};
+  for (std::size_t i = 0; parts.size() > 1 && i < parts.size() && !found.too_many; ++i)
+    found = combine(found, PartReader(parts[i], source).read());
   const bool secret = std::ranges::any_of(parts, &KeyPart::is_secret);
-  for (std::string& text : texts) out.push_back({std::move(text), secret});
-  return texts.empty() ? KeySearch::missing : KeySearch::found;
+  for (FoundKey& each : found.keys) each.key.secret = secret;
+  return found;
 }
 
 const KeyDirectory::Entry* look_up(const KeyDirectory& directory, const Key& key, const Request& request,
@@ -133,8 +164,8 @@ const KeyDirectory::Entry* look_up(const KeyDirectory& directory, const Key& key
   if (const KeyDirectory::Entry* entry = directory.find(key.value(), wall)) return entry;
   // A key_hash cannot be normalised, so it may be of the credentials as their owner sends them.
   for (const Header& header : request.headers) {
-    if (equals_ignoring_case(header.name, "Authorization") && header.value != key.text &&
-        normalise_credentials(header.value) == key.text)
+    if (header.is("Authorization") && header.value != key.text &&
+        (normalise_credentials(header.value) == key.text || without_scheme(header.value) == key.text))
       return directory.find(header.value, wall);
   }
   return nullptr;

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <absl/container/inlined_vector.h>
+
 #include <span>
 #include <string>
 #include <string_view>
@@ -36,11 +38,22 @@ struct KeySource {
   const JwtVerifier* jwt = nullptr;
 };
 
-enum class KeySearch { found, missing, too_many };
+struct FoundKey {
+  Key key;
+  // Another form of a key that is found too, or one of a list. A keys file need know only one of them.
+  bool is_alternative = false;
+};
 
-// Appends the request's keys to `out`. A repeated header, cookie or parameter gives a key for each different
-// value, as backends disagree on which one counts.
-KeySearch find_keys(std::span<const KeyPart> parts, const KeySource& source, std::vector<Key>& out);
+struct FoundKeys {
+  absl::InlinedVector<FoundKey, 1> keys;
+  bool missing = false;  // as most backends read the request
+  bool too_many = false;
+};
+
+// A repeated header, cookie or parameter gives a key for each different value, as backends disagree on which
+// one counts. A value in an unusual form gives the usual form too, and keeps its own: that is the one which
+// a gateway of an earlier release counts in a shared Redis.
+FoundKeys find_keys(std::span<const KeyPart> parts, const KeySource& source);
 
 const KeyDirectory::Entry* look_up(const KeyDirectory& directory, const Key& key, const Request& request,
                                    Nanos wall);

@@ -74,6 +74,20 @@ void lint_routes(const Policy& policy, Diagnostics& diagnostics) {
   }
 }
 
+// A mode is easily taken to be about limits alone.
+void lint_tokens(const Policy& policy, Diagnostics& diagnostics) {
+  for (const Route& route : policy.routes) {
+    const Mode mode = route.mode.value_or(policy.mode);
+    if (!route.jwt || mode == Mode::block) continue;
+    diagnostics.warning(
+        route.origin.position(), route.origin.field,
+        fmt::format(
+            "'mode: {0}' also lets requests pass this route's jwt with no valid token; to keep the check, "
+            "give the route 'mode: block' and its limits 'mode: {0}'",
+            name_of(mode, kModeNames)));
+  }
+}
+
 void lint_packet_rules(const Policy& policy, Diagnostics& diagnostics) {
   for (auto rule = policy.packets.begin(); rule != policy.packets.end(); ++rule) {
     const auto cover = std::find_if(policy.packets.begin(), rule,
@@ -144,6 +158,7 @@ void lint_policy(const Policy& policy, Diagnostics& diagnostics) {
   lint_packet_rules(policy, diagnostics);
   lint_limits(policy, diagnostics);
   lint_routes(policy, diagnostics);
+  lint_tokens(policy, diagnostics);
 }
 
 }  // namespace rlbpf

@@ -1,26 +1,38 @@
 #pragma once
 
+#include <algorithm>
 #include <span>
 #include <string_view>
 
 #include "base/address.hpp"
+#include "base/text.hpp"
 
 namespace rlbpf {
 
 struct Header {
   std::string_view name;
   std::string_view value;
+
+  bool is(std::string_view wanted) const { return equals_ignoring_case(name, wanted); }
 };
 
 // What the limiter knows of a request. It views its caller's memory.
 struct Request {
   std::string_view method;
   std::string_view host;   // normalised
-  std::string_view path;   // normalised
+  std::string_view path;   // as sent
   std::string_view query;  // as sent, without "?"
   std::span<const Header> headers;
   Address peer;
-  std::string_view literal_path;  // if the path has a second reading
+
+  std::size_t count_of(std::string_view name) const {
+    return std::ranges::count_if(headers, [&](const Header& header) { return header.is(name); });
+  }
+  // Of the first header with this name; empty if there is none.
+  std::string_view value_of(std::string_view name) const {
+    const auto found = std::ranges::find_if(headers, [&](const Header& header) { return header.is(name); });
+    return found != headers.end() ? found->value : std::string_view();
+  }
 };
 
 }  // namespace rlbpf

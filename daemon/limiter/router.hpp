@@ -28,6 +28,7 @@ class Router {
   Router(const Router&) = delete;
   Router& operator=(const Router&) = delete;
 
+  // The request's path is taken as it stands.
   const Route* find(const Request& request) const;
 
   // Calls `visit` with the index of each route that could match, until it returns false for a list.

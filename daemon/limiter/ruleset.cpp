@@ -13,7 +13,7 @@ namespace {
 std::vector<std::string> headers_read_by(const Policy& policy) {
   std::set<std::string> names;
   const auto add = [&](const std::string& name) {
-    if (name.find_first_of("-_") != std::string::npos) names.insert(lowered(name));
+    if (!std::ranges::all_of(name, is_alphanumeric)) names.insert(lowered(name));
   };
   for (const Limit& limit : policy.limits) {
     for (const KeyPart& part : limit.key) {
@@ -28,6 +28,16 @@ std::vector<std::string> headers_read_by(const Policy& policy) {
   return {names.begin(), names.end()};
 }
 
+Mode strictest_mode_in(const Policy& policy) {
+  Mode mode = Mode::off;
+  for (const Route& route : policy.routes) {
+    if (route.jwt) mode = std::min(mode, route.mode.value_or(policy.mode));
+    for (const std::size_t index : route.limits)
+      mode = std::min(mode, policy.mode_of(route, policy.limits[index]));
+  }
+  return mode;
+}
+
 }  // namespace
 
 const std::vector<Meter>& CompiledLimit::meters_for(Key& key, const KeyDirectory::Entry* entry) const {
@@ -39,10 +49,11 @@ const std::vector<Meter>& CompiledLimit::meters_for(Key& key, const KeyDirectory
 Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Nanos applied_at,
                  const Ruleset* previous)
     : policy_(std::move(policy)),
-      router_(policy_->routes),
+      routes_(policy_->routes),
       clients_(policy_->client_ip),
       access_(policy_->access_entries()),
       headers_read_(headers_read_by(*policy_)),
+      strictest_mode_(strictest_mode_in(*policy_)),
       applied_at_(applied_at) {
   std::unordered_map<std::string_view, const CompiledLimit*> earlier;
   if (previous != nullptr) {

@@ -7,7 +7,7 @@
 #include "limiter/client_address.hpp"
 #include "limiter/key_table.hpp"
 #include "limiter/keys.hpp"
-#include "limiter/router.hpp"
+#include "limiter/route_finder.hpp"
 #include "limiter/shared_store.hpp"
 #include "policy/key_directory.hpp"
 #include "policy/policy.hpp"
@@ -44,21 +44,28 @@ class Ruleset {
           const Ruleset* previous = nullptr);
 
   const Policy& policy() const { return *policy_; }
-  const Router& router() const { return router_; }
+  const RouteFinder& routes() const { return routes_; }
   const ClientFinder& clients() const { return clients_; }
   const std::vector<CompiledLimit>& limits() const { return limits_; }
-  Access access(Address address) const { return static_cast<Access>(access_.find(address)); }
-  // The headers that keys and routes read, where their names have a "-" or "_".
+  // A NAT64 client is listed by its IPv4 address, or else by the one that it arrives from.
+  Access access(Address address) const {
+    const std::uint32_t as_v4 = address.is_nat64() ? access_.find(address.without_nat64()) : 0;
+    return static_cast<Access>(as_v4 != 0 ? as_v4 : access_.find(address));
+  }
+  // Of any limit or jwt on any route.
+  Mode strictest_mode() const { return strictest_mode_; }
+  // The headers that keys and routes read, where their names have more than letters and digits.
   std::span<const std::string> headers_read() const { return headers_read_; }
   Nanos applied_at() const { return applied_at_; }
 
  private:
   std::shared_ptr<const Policy> policy_;
-  Router router_;
+  RouteFinder routes_;
   ClientFinder clients_;
   PrefixTable access_;
   std::vector<std::string> headers_read_;
   std::vector<CompiledLimit> limits_;
+  Mode strictest_mode_;
   Nanos applied_at_;
 };
 

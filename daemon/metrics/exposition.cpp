@@ -113,6 +113,9 @@ void add_proxy(Page& page, const Server& proxy) {
   page.counter("rlbpf_http_connections_refused_total",
                "Connections closed because a bound on their number was reached.")
       .add({}, proxy.total(&WorkerStats::refused_connections));
+  page.counter("rlbpf_unreadable_client_addresses_total",
+               "Requests counted as a trusted proxy's own, as it named their client in an unknown form.")
+      .add({}, proxy.total(&WorkerStats::unreadable_clients));
   page.counter("rlbpf_upstream_failures_total", "Connections to backends that failed or timed out.")
       .add({}, proxy.total(&WorkerStats::upstream_failures));
   Family& fallbacks =

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <span>
 
 #include "base/text.hpp"
 
@@ -47,6 +48,28 @@ bool names_audience(const Json& named, const std::vector<std::string>& audiences
          }));
 }
 
+// By its size, which spares most tokens the parsing of their header.
+bool may_be_ecdsa(std::string_view signature) {
+  return signature.size() == 64 || signature.size() == 96 || signature.size() == 132;
+}
+
+// Names may hold dots themselves, as "https://example.com/org" does, so each dot is tried as the divider.
+void collect_member(const Json& object, std::string_view name, std::vector<std::string>& out) {
+  if (!object.is_object()) return;
+  const auto items_of = [](const Json& value) {
+    return value.is_array() ? std::span(value.get_ref<const Json::array_t&>()) : std::span(&value, 1);
+  };
+  const std::size_t before = out.size();
+  for (const Json& item : items_of(field(object, std::string(name)))) {
+    if (!item.is_null()) out.push_back(item.is_string() ? item.get<std::string>() : item.dump());
+  }
+  for (std::size_t dot = name.find('.'); out.size() == before && dot != std::string_view::npos;
+       dot = name.find('.', dot + 1)) {
+    for (const Json& item : items_of(field(object, std::string(name.substr(0, dot)))))
+      collect_member(item, name.substr(dot + 1), out);
+  }
+}
+
 }  // namespace
 
 std::string_view JwtVerifier::token_in(std::string_view credentials) {
@@ -67,19 +90,31 @@ std::optional<Claims> JwtVerifier::verify(std::string_view credentials, Nanos wa
     return std::nullopt;
   }
 
-  const Json claims = decode_object(payload);
-  const auto is_missing = [&](const std::string& name) { return field(claims, name).is_null(); };
-  if (!is_in_time(claims, to_seconds(wall), to_seconds(leeway)) ||
-      (!issuer.empty() && field(claims, "iss") != issuer) ||
-      !names_audience(field(claims, "aud"), audiences) || std::ranges::any_of(required_claims, is_missing)) {
+  const auto claims = std::make_shared<const Json>(decode_object(payload));
+  const auto is_missing = [&](const std::string& name) {
+    return field(*claims, name).is_null() && Claims(claims).values_of(name).empty();
+  };
+  if (!is_in_time(*claims, to_seconds(wall), to_seconds(leeway)) ||
+      (!issuer.empty() && field(*claims, "iss") != issuer) ||
+      !names_audience(field(*claims, "aud"), audiences) || std::ranges::any_of(required_claims, is_missing)) {
     return std::nullopt;
   }
-  Claims plain;
-  for (const auto& [name, value] : claims.items()) {
-    if (value.is_primitive() && !value.is_null())
-      plain.emplace_back(name, value.is_string() ? value.get<std::string>() : value.dump());
-  }
-  return plain;
+  return Claims(claims);
+}
+
+std::vector<std::string> Claims::values_of(std::string_view name) const {
+  std::vector<std::string> values;
+  if (object_) collect_member(*object_, name, values);
+  return values;
+}
+
+std::string canonical_signature(std::string_view token, std::string signature) {
+  if (!may_be_ecdsa(signature)) return signature;
+  const Json header = decode_object(take_until(token, '.'));
+  const Json& name = field(header, "alg");
+  if (!name.is_string()) return signature;
+  const auto algorithm = SignatureAlgorithm::named(name.get_ref<const std::string&>());
+  return algorithm ? with_low_s(**algorithm, std::move(signature)) : signature;
 }
 
 }  // namespace rlbpf

@@ -63,6 +63,29 @@ Column column_named(std::string_view name) {
   return found == kByLetters.end() ? kColumns : found->second;
 }
 
+// What to write instead of an unknown column that seems meant to end a key or to give its rate.
+std::optional<std::string> likely_column(std::string_view name) {
+  const std::string letters = letters_of(name);
+  const auto has_any = [&](std::initializer_list<std::string_view> words) {
+    return std::ranges::any_of(words, [&](std::string_view word) { return letters.contains(word); });
+  };
+  if (has_any({"expir", "validuntil", "validto", "notafter", "enddate", "endsat"}))
+    return "a key's end is read from the column 'expires_at'";
+  if (has_any({"active", "enabled", "disabled", "revoked", "deleted", "suspended", "blocked", "banned",
+               "status", "isvalid"}) ||
+      letters == "state" || letters == "valid")
+    return letters.starts_with("last") ? std::nullopt
+                                       : std::optional(
+                                             "a key is switched off by the column 'status', unless it holds "
+                                             "'active', or by 'expires_at'");
+  const auto nearest = nearest_name(lowered(name), kColumnNames);
+  if (nearest && (letters.starts_with("ra") || letters.starts_with('b')))
+    return fmt::format("did you mean '{}'?", *nearest);
+  if (has_any({"limit", "quota", "permonth", "perweek"}) || letters == "rps" || letters == "rpm")
+    return "rates are read from the columns 'rate', 'per_second', 'per_minute', 'per_hour' and 'per_day'";
+  return std::nullopt;
+}
+
 std::optional<Sha256> parse_digest(std::string_view text) {
   if (text.starts_with("\\x")) text.remove_prefix(2);
   Sha256 digest;
@@ -108,6 +131,7 @@ class KeysFileReader {
                                     .id_at = static_cast<std::uint32_t>(out_.ids_.size()),
                                     .id_size = read_id()};
     if (!digest) return;
+    note_lack_of_scheme();
     if (entry.id_size > 0) check_keys_of_one_id(entry);
     if (out_.size() == bounds::kKeys)
       return complain(kKey, fmt::format("more than the limit of {} keys", bounds::kKeys));
@@ -142,10 +166,8 @@ class KeysFileReader {
       if (const Column column = column_named(name); column != kColumns) {
         if (has(column)) complain(column, "is given twice; remove one");
         places_[column] = i;
-      } else if (const auto nearest = nearest_name(lowered(name), kColumnNames);
-                 nearest && looks_like_rate(name) && warned_of_.emplace(name).second) {
-        diagnostics_.warning({file_, record_->line}, printable(name),
-                             fmt::format("is ignored; did you mean '{}'?", *nearest));
+      } else if (const auto meant = likely_column(name); meant && warned_of_.emplace(name).second) {
+        diagnostics_.warning({file_, record_->line}, printable(name), "is ignored; " + *meant);
       }
     }
   }
@@ -161,8 +183,14 @@ class KeysFileReader {
         fmt::format("'{}' is not 'active', so such keys are unknown", printable(status, 20)));
   }
 
-  static bool looks_like_rate(std::string_view name) {
-    return starts_with_ignoring_case(name, "ra") || starts_with_ignoring_case(name, "b");
+  // Bare keys never equal a header that starts with "Bearer".
+  void note_lack_of_scheme() {
+    const bool is_whole_header = limit_.counts_by(KeyPart::Kind::header) &&
+                                 equals_ignoring_case(limit_.key.front().name, "Authorization");
+    if (!is_whole_header || cell(kKey).contains(' ') || !warned_of_.emplace("\nscheme").second) return;
+    diagnostics_.warning({file_, record_->line}, cell(kKey).empty() ? "key_hash" : "key",
+                         "is compared with the whole Authorization header, scheme and all; if clients send "
+                         "'Bearer KEY', give the limit 'key: bearer'");
   }
 
   std::optional<Sha256> read_digest() const {
@@ -247,6 +275,8 @@ class KeysFileReader {
          at = rates.find('/', at))
       rates[at] = ';';
     for (const std::string_view text : split_any(rates, ";")) {
+      if (may_mean_months(text))
+        diagnostics_.warning({file_, record_->line}, "rate", std::string(kMinutesNotMonths));
       if (trim(text) != "0") add_window(windows, kRate, parse_rate(trim(text)));
     }
     for (std::size_t i = 0; i < kPeriods.size(); ++i) {

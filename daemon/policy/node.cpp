@@ -1,6 +1,7 @@
 #include "policy/node.hpp"
 
 #include <fmt/core.h>
+#include <re2/re2.h>
 #include <yaml-cpp/eventhandler.h>
 #include <yaml-cpp/yaml.h>
 
@@ -179,7 +180,11 @@ std::string likely_cause(std::string_view text, int line_index) {
   if (line.contains("\xc2\xa0")) return "; the line holds a no-break space";
   if (line.contains("\\ud8") || line.contains("\\uD8"))
     return "; write the character itself, not a pair of \\u escapes";
+  static const RE2 kSpacedKey(R"(key:\s*\[?(\w+):\s+([\w.-]+))");
+  if (std::string kind, name; RE2::PartialMatch(std::string(line), kSpacedKey, &kind, &name))
+    return fmt::format("; write the key with no space after the colon, as {}:{}", kind, name);
   if (line.contains('*')) return "; quote a value that starts with *";
+  if (line.find(": ") != line.rfind(": ") && !line.contains('{')) return "; quote a value that holds ': '";
   return {};
 }
 

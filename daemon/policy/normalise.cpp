@@ -28,20 +28,6 @@ void normalise_path(std::string_view path, std::string& out) {
   out.resize(kept);
 }
 
-void PathReadings::read(std::string_view path) {
-  normalise_path(path, resolved);
-  literal.clear();
-  if (resolved == path || path.empty()) return;
-  for (const std::string_view segment : split_any(path, "/")) {
-    const std::size_t start = literal.append("/").size();
-    append_percent_decoded(literal, segment);
-    // Any byte but a slash will do: no route names such a segment, but one may stand for it.
-    std::replace(literal.begin() + static_cast<std::ptrdiff_t>(start), literal.end(), '/', '%');
-  }
-  if (path.ends_with('/')) literal += '/';
-  if (literal == resolved) literal.clear();
-}
-
 bool normalise_host(std::string_view authority, std::string& out) {
   out.clear();
   if (authority.empty()) return true;
@@ -64,6 +50,11 @@ std::string normalise_credentials(std::string_view value) {
   if (gap == std::string_view::npos || gap == 0) return std::string(value);
   return uppered(value.substr(0, 1)) + lowered(value.substr(1, gap - 1)) + " " +
          std::string(trim(value.substr(gap)));
+}
+
+std::string_view without_scheme(std::string_view credentials) {
+  const std::size_t gap = credentials.find_first_of(" \t");
+  return gap == std::string_view::npos ? credentials : trim(credentials.substr(gap));
 }
 
 std::string_view media_type(std::string_view content_type) { return trim(take_until(content_type, ';')); }

@@ -66,7 +66,8 @@ ClientIpRule read_client_ip(const Value& section) {
 
 void read_native(const Value& root, Inputs& inputs, Policy& policy) {
   root.allow_fields({"version", "enabled", "mode", "fail_mode", "allow", "deny", "deny_files", "ipv4_prefix",
-                     "ipv6_prefix", "client_ip", "packets", "limits", "routes", "response", "$schema"});
+                     "ipv6_prefix", "client_ip", "packets", "limits", "routes", "response", "path_readings",
+                     "$schema"});
   if (!root.is_map()) return;
   if (!root["version"]) root["version"].error("is required; start the policy with 'version: 1'");
   if (const auto version = root["version"].parsed(parse_count); version && *version != 1) {
@@ -81,6 +82,7 @@ void read_native(const Value& root, Inputs& inputs, Policy& policy) {
   policy.ipv4_prefix = static_cast<int>(root["ipv4_prefix"].count(0, 32).value_or(32));
   policy.ipv6_prefix = static_cast<int>(root["ipv6_prefix"].count(0, 128).value_or(64));
   policy.client_ip = read_client_ip(root["client_ip"]);
+  policy.path_readings = read_path_readings(root["path_readings"], reading::kOptional);
   policy.response = read_response(root["response"], policy.response);
   read_packet_rules(root["packets"], policy);
   read_limits(root["limits"], inputs, policy);

@@ -22,6 +22,7 @@ std::string Limit::key_description() const {
 
 std::string Limit::normalise_key(std::string_view written) const {
   if (std::string host; counts_by(KeyPart::Kind::host) && normalise_host(written, host)) return host;
+  if (counts_by(KeyPart::Kind::bearer)) return std::string(without_scheme(written));
   const bool has_scheme =
       counts_by(KeyPart::Kind::header) && equals_ignoring_case(key.front().name, "Authorization");
   return has_scheme ? normalise_credentials(written) : std::string(written);

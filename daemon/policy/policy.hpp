@@ -42,6 +42,18 @@ constexpr std::array<std::string_view, 3> kSyncNames{"leased", "exact", "local"}
 constexpr std::array<std::string_view, 4> kAlgorithmNames{"token_bucket", "fixed_window", "sliding_window",
                                                           "concurrency"};
 
+// The ways in which a backend may read a request otherwise than as its normalised path, a bit for each.
+using ReadingKinds = std::uint16_t;
+namespace reading {
+constexpr ReadingKinds kCase = 1, kTrailingSlash = 2, kSuffix = 4, kParameters = 8, kPathInfo = 16,
+                       kMethod = 32;
+constexpr ReadingKinds kOptional = 63;  // those above, which `path_readings` chooses from
+constexpr ReadingKinds kSegments = 64, kBackslash = 128, kAuthority = 256;
+constexpr std::array<std::string_view, 9> kNames{"case",       "trailing_slash", "suffix",
+                                                 "parameters", "path_info",      "method",
+                                                 "segments",   "backslash",      "authority"};
+}  // namespace reading
+
 // What metrics call the packets that no rule of the policy decides, in the order of the kernel's indexes.
 constexpr std::array<std::string_view, 6> kOwnRuleNames{"neighbours", "path_mtu",  "deny",
                                                         "allow",      "unmatched", "ban"};
@@ -82,14 +94,18 @@ struct PacketRule {
 };
 
 struct KeyPart {
-  enum class Kind { ip, host, global, header, cookie, query, claim };
-  static constexpr std::array<std::string_view, 7> kKindNames{"ip",     "host",  "global", "header",
-                                                              "cookie", "query", "claim"};
+  enum class Kind { ip, host, global, bearer, header, cookie, query, claim };
+  static constexpr std::array<std::string_view, 8> kKindNames{"ip",     "host",   "global", "bearer",
+                                                              "header", "cookie", "query",  "claim"};
 
   Kind kind = Kind::ip;
   std::string name;
 
-  bool is_secret() const { return kind >= Kind::header; }
+  bool is_secret() const { return kind >= Kind::bearer; }
+  // Empty if the part is not read from one header.
+  std::string_view header_name() const {
+    return kind == Kind::bearer ? "Authorization" : kind == Kind::header ? std::string_view(name) : "";
+  }
   std::string to_string() const;
 };
 
@@ -158,7 +174,8 @@ struct Route {
   Origin origin;
   bool implied = false;  // stands for a default, and was not written as a route
   RouteMatch match;
-  std::vector<std::size_t> limits;  // indexes into Policy::limits
+  ReadingKinds path_readings = reading::kOptional;  // by which a request may meet it
+  std::vector<std::size_t> limits;                  // indexes into Policy::limits
   std::optional<Mode> mode;
   std::optional<FailMode> fail_mode;
   std::vector<BackendUrl> upstream;
@@ -183,6 +200,7 @@ struct Policy {
   int ipv4_prefix = 32;
   int ipv6_prefix = 64;
   ClientIpRule client_ip;
+  ReadingKinds path_readings = reading::kOptional;
   std::vector<PacketRule> packets;
   std::vector<Limit> limits;
   std::vector<Route> routes;
@@ -190,6 +208,7 @@ struct Policy {
 
   // The addresses that count as one client with `address`.
   Prefix client_of(Address address) const {
+    address = address.without_nat64();
     return Prefix::of(address, address.is_v4() ? ipv4_prefix : ipv6_prefix);
   }
   // Where both the route and the limit set a mode, the more lenient holds.

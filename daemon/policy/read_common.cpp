@@ -5,6 +5,7 @@
 
 #include "base/text.hpp"
 #include "policy/bounds.hpp"
+#include "policy/match_warnings.hpp"
 #include "policy/normalise.hpp"
 #include "policy/sections.hpp"
 
@@ -81,7 +82,13 @@ Result<Rate> parse_usable_rate(std::string_view text) {
   return rate;
 }
 
-std::optional<Rate> read_rate(const Value& rate) { return rate.parsed(parse_usable_rate); }
+std::optional<Rate> read_rate(const Value& rate) {
+  const auto read = rate.parsed(parse_usable_rate);
+  if (read && may_mean_months(*rate.text())) rate.warning(std::string(kMinutesNotMonths));
+  return read;
+}
+
+bool may_mean_months(std::string_view rate) { return trim(rate).ends_with('M'); }
 
 Result<> check_window(Algorithm algorithm, Rate rate, const std::vector<Window>& others) {
   if (rate.count == 0) return fail("must be above 0; 'mode: off' lifts a limit, and 'deny' blocks addresses");
@@ -121,26 +128,26 @@ std::vector<PortRange> read_ports(const Value& ports) {
 std::vector<std::string> read_hosts(const Value& hosts) {
   std::vector<std::string> patterns;
   for (const Value& item : hosts.some_items()) {
-    if (auto pattern = item.parsed(parse_host_pattern)) patterns.push_back(std::move(*pattern));
+    if (auto pattern = item.parsed(parse_host_pattern))
+      warn_of_foreign_host(item, patterns.emplace_back(std::move(*pattern)));
   }
   return patterns;
 }
 
-std::string read_path(const Value& path, PathExtent extent) {
-  const auto normalised = [extent](std::string_view text) -> Result<std::string> {
+std::string read_path(const Value& path, RouteMatch::PathKind kind) {
+  const auto normalised = [kind](std::string_view text) -> Result<std::string> {
     if (!text.starts_with('/')) return fail("'{}' must start with /", printable(text));
     if (text.contains('?'))
       return fail("'{}' has a query, but paths are matched without theirs", printable(text));
     std::string out;
     // A prefix may end within a segment: "/." starts "/.env", and is no dot segment.
-    const std::string_view more = extent == PathExtent::prefix ? "~" : "";
+    const std::string_view more = kind == RouteMatch::PathKind::prefix ? "~" : "";
     normalise_path(std::string(text).append(more), out);
     out.resize(out.size() - more.size());
     return out;
   };
   std::string text = path.parsed(normalised).value_or("/");
-  if (text.ends_with('*'))
-    path.warning("* stands for itself here; path_prefix matches all that lies below a path");
+  warn_of_foreign_path(path, text, kind);
   return text;
 }
 
@@ -157,6 +164,12 @@ std::shared_ptr<const re2::RE2> read_regex(const Value& regex) {
   return regex.parsed(compile).value_or(nullptr);
 }
 
+std::shared_ptr<const re2::RE2> read_path_regex(const Value& regex) {
+  auto compiled = read_regex(regex);
+  if (compiled) warn_of_foreign_regex(regex, compiled->pattern());
+  return compiled;
+}
+
 bool count_route_pairs(const RouteMatch& match, const Value& where, std::size_t& pairs) {
   pairs += std::max<std::size_t>(1, match.hosts.size()) * std::max<std::size_t>(1, match.paths.size());
   if (pairs <= bounds::kRoutePairs) return true;
@@ -168,8 +181,11 @@ bool count_route_pairs(const RouteMatch& match, const Value& where, std::size_t&
 void read_request_filters(const Value& match, std::vector<Value> (Value::*list)() const, RouteMatch& out) {
   for (const Value& item : (match["methods"].*list)()) {
     out.methods.push_back(uppered(item.text().value_or("GET")));
-    if (!is_token(out.methods.back()))
+    if (is_token(out.methods.back())) {
+      warn_of_foreign_method(item, out.methods.back());
+    } else {
       item.error("is not a method; write several as a list, such as [GET, POST]");
+    }
   }
   for (const Value& item : (match["content_type"].*list)()) {
     out.content_types.push_back(lowered(media_type(item.text().value_or("*/*"))));

@@ -34,7 +34,7 @@ std::optional<VerificationKey> read_verification_key(const Value& jwt, Inputs& i
 
 std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs) {
   jwt.allow_fields({"algorithms", "hmac_secret", "public_key_file", "issuer", "audience", "required_claims",
-                    "header_name", "leeway"});
+                    "header_name", "leeway", "status", "allow_preflight"});
   auto verifier = std::make_shared<JwtVerifier>();
   const std::optional<VerificationKey> key = read_verification_key(jwt, inputs);
   if (key) verifier->key = *key;
@@ -55,6 +55,8 @@ std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs) {
   verifier->required_claims = read_texts(jwt["required_claims"]);
   verifier->leeway = jwt["leeway"].text() == "0" ? 0 : jwt["leeway"].parsed(parse_duration).value_or(0);
   if (verifier->leeway > kMostLeeway) jwt["leeway"].error("must be at most 5m");
+  verifier->status = static_cast<int>(jwt["status"].count(400, 499).value_or(verifier->status));
+  verifier->allow_preflight = jwt["allow_preflight"].boolean().value_or(false);
   return verifier;
 }
 

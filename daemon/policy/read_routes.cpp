@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <bit>
 #include <unordered_map>
 
 #include "base/text.hpp"
@@ -19,15 +20,15 @@ RouteMatch read_match(const Value& match) {
   }
   for (const Value& item : match["path"].some_items()) {
     out.path_kind = RouteMatch::PathKind::pattern;
-    out.paths.push_back(read_path(item));
+    out.paths.push_back(read_path(item, out.path_kind));
   }
   for (const Value& item : match["path_prefix"].some_items()) {
     out.path_kind = RouteMatch::PathKind::prefix;
-    out.paths.push_back(read_path(item, PathExtent::prefix));
+    out.paths.push_back(read_path(item, out.path_kind));
   }
   if (match.has("path_regex")) {
     out.path_kind = RouteMatch::PathKind::regex;
-    out.path_regex = read_regex(match["path_regex"].required());
+    out.path_regex = read_path_regex(match["path_regex"].required());
   }
   return out;
 }
@@ -56,9 +57,10 @@ std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes
 }
 
 Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
-  item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response"});
+  item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response", "path_readings"});
   Route route{.origin = item.origin(),
               .match = read_match(item["match"]),
+              .path_readings = read_path_readings(item["path_readings"], policy.path_readings),
               .limits = read_limit_names(item["limits"], known, policy),
               .mode = item["mode"].choice<Mode>(kModeNames),
               .fail_mode = item["fail_mode"].choice<FailMode>(kFailModeNames),
@@ -78,6 +80,17 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, c
 }
 
 }  // namespace
+
+ReadingKinds read_path_readings(const Value& names, ReadingKinds inherited) {
+  if (!names) return inherited;
+  ReadingKinds kinds = 0;
+  for (const Value& item : names.items()) {
+    if (const auto index =
+            item.choice<int>(std::span(reading::kNames).first(std::popcount(reading::kOptional))))
+      kinds |= 1U << *index;
+  }
+  return kinds;
+}
 
 void read_routes(const Value& routes, Inputs& inputs, Policy& policy) {
   const std::vector<Value> items = routes.items();

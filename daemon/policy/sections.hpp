@@ -16,6 +16,7 @@ void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
 std::shared_ptr<const ResponseStyle> read_response(const Value& response,
                                                    const std::shared_ptr<const ResponseStyle>& inherited);
 
+ReadingKinds read_path_readings(const Value& names, ReadingKinds inherited);
 std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs);
 
 // Pieces that several sections share.
@@ -23,14 +24,16 @@ std::string read_name(const Value& name);
 std::string read_header_name(const Value& name);
 Result<Rate> parse_usable_rate(std::string_view text);
 std::optional<Rate> read_rate(const Value& rate);
+bool may_mean_months(std::string_view rate);
+constexpr std::string_view kMinutesNotMonths = "M is a minute, not a month; write m, or 30d for a month";
 // Whether `rate` can be a further window of a limit.
 Result<> check_window(Algorithm algorithm, Rate rate, const std::vector<Window>& others);
 // A bucket for `rate` whose capacity is `burst`, if that is given.
 Window read_bucket(Rate rate, const Value& burst);
 std::vector<PortRange> read_ports(const Value& ports);
 std::vector<std::string> read_hosts(const Value& hosts);
-enum class PathExtent { whole, prefix };
-std::string read_path(const Value& path, PathExtent extent = PathExtent::whole);
+std::string read_path(const Value& path, RouteMatch::PathKind kind);
+std::shared_ptr<const re2::RE2> read_path_regex(const Value& regex);
 std::shared_ptr<const re2::RE2> read_regex(const Value& regex);
 // `methods`, `content_type` and `headers`. `list` reads the first two.
 void read_request_filters(const Value& match, std::vector<Value> (Value::*list)() const, RouteMatch& out);

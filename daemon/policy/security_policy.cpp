@@ -53,10 +53,9 @@ RouteMatch read_shield_match(const Value& match) {
     if (out.path_kind != PathKind::any) match.error("use only one of path_exact, path_prefix and path_regex");
     out.path_kind = kind;
     if (kind == PathKind::regex) {
-      out.path_regex = read_regex(match[field]);
+      out.path_regex = read_path_regex(match[field]);
     } else {
-      out.paths = {
-          read_path(match[field], kind == PathKind::prefix ? PathExtent::prefix : PathExtent::whole)};
+      out.paths = {read_path(match[field], kind)};
     }
   }
   return out;
@@ -81,8 +80,11 @@ class Translator {
     root["kind"].required().choice<int>({"SecurityPolicy"});
     const Value spec = root["spec"];
     spec.required().allow_fields({"defaults", "domains", "exclude"});
-    for (const Value& path : spec["exclude"].items()) excluded_.push_back(read_path(path));
-    const Route defaults = inherit({.implied = true, .mode = Mode::block, .response = policy_.response},
+    for (const Value& path : spec["exclude"].items()) excluded_.push_back(read_path(path, PathKind::literal));
+    const Route defaults = inherit({.implied = true,
+                                    .path_readings = policy_.path_readings,
+                                    .mode = Mode::block,
+                                    .response = policy_.response},
                                    spec["defaults"], root["metadata"]["name"].text().value_or("defaults"));
     for (const Value& domain : spec["domains"].items()) read_domain(domain, defaults);
   }

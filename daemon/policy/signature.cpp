@@ -8,6 +8,7 @@
 #include <openssl/rsa.h>
 
 #include <array>
+#include <map>
 
 #include "base/text.hpp"
 
@@ -62,6 +63,28 @@ Result<const SignatureAlgorithm*> SignatureAlgorithm::named(std::string_view nam
     names.emplace_back(algorithm.name);
   }
   return fail("the algorithm '{}' is not supported; expected one of: {}", printable(name), join(names, ", "));
+}
+
+std::string with_low_s(const SignatureAlgorithm& algorithm, std::string signature) {
+  static const auto kCurves = [] {
+    std::map<const SignatureAlgorithm*, std::shared_ptr<EC_GROUP>> curves;
+    for (const SignatureAlgorithm& each : kAlgorithms) {
+      if (each.curve != nullptr)
+        curves[&each] = {EC_GROUP_new_by_curve_name(OBJ_sn2nid(each.curve)), EC_GROUP_free};
+    }
+    return curves;
+  }();
+  const auto curve = kCurves.find(&algorithm);
+  if (curve == kCurves.end()) return signature;
+  const BIGNUM* order = EC_GROUP_get0_order(curve->second.get());
+  const int half = BN_num_bytes(order);
+  if (std::ssize(signature) != 2 * static_cast<std::ptrdiff_t>(half)) return signature;
+  const auto s = owned(BN_bin2bn(bytes_of(signature) + half, half, nullptr), BN_free);
+  const auto twin = owned(BN_new(), BN_free);
+  if (BN_sub(twin.get(), order, s.get()) == 1 && BN_is_negative(twin.get()) == 0 &&
+      BN_cmp(twin.get(), s.get()) < 0)
+    BN_bn2binpad(twin.get(), reinterpret_cast<unsigned char*>(signature.data()) + half, half);
+  return signature;
 }
 
 VerificationKey VerificationKey::of_secret(std::string secret) {

@@ -22,6 +22,10 @@ struct SignatureAlgorithm {
   static Result<const SignatureAlgorithm*> named(std::string_view name);
 };
 
+// If (r, s) is a valid ECDSA signature, so is (r, n - s). Gives the one with the lower s, and any other
+// signature as it is.
+std::string with_low_s(const SignatureAlgorithm& algorithm, std::string signature);
+
 class VerificationKey {
  public:
   static VerificationKey of_secret(std::string secret);

@@ -12,6 +12,7 @@ bool CheckQuestion::unwrap(RequestHead& head, Address& peer) {
   };
   headers_.assign(head.headers.begin(), head.headers.end());
   head.headers = headers_;
+  unreadable_client_ = {};
   wants_403_ = std::ranges::any_of(headers_, named("X-Rlbpf-Refuse-With-403"));
 
   for (const auto& [name, field] : {std::pair("X-Forwarded-Method", &head.method),
@@ -28,6 +29,7 @@ bool CheckQuestion::unwrap(RequestHead& head, Address& peer) {
   if (chain == headers_.rend()) return true;
   const std::size_t last = chain->value.rfind(',') + 1;
   const auto address = parse_forwarded_entry(chain->value.substr(last));
+  if (!address) unreadable_client_ = trim(chain->value.substr(last));
   chain->value = chain->value.substr(0, last);
   peer = address.value_or(peer);
   return true;

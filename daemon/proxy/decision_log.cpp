@@ -9,26 +9,28 @@ void log_decision(const Decision& decision, Nanos now) {
   static log::Throttle refusals(kSecond, 10);
   static log::Throttle failures(10 * kSecond);
   static log::Throttle detections(kSecond, 10);
-  const Address client = decision.client().address;
+  const Transaction& transaction = decision.transaction();
+  const Plan& plan = decision.plan();
+  const Address client = plan.client.address.without_nat64();
 
-  if (const Step* refusal = decision.refusal()) {
+  if (const Step* refusal = transaction.refusal()) {
     if (refusal->objection == Verdict::limited && refusals.admit(now)) {
-      log::info("Rate limit exceeded for client {} on tier {}", client.to_string(),
-                refusal->limit->limit->name);
+      log::info("Rate limit exceeded for client {} on tier {}", client.to_string(), refusal->limit().name);
     }
     return;
   }
-  if (decision.failed_open() && failures.admit(now)) log::warning("Rate limiter failed, allowing request");
-  for (const Step& step : decision.steps()) {
+  if (transaction.failed_open() && failures.admit(now)) log::warning("Rate limiter failed, allowing request");
+  for (const Step& step : transaction.steps()) {
     if (step.objection != Verdict::pass && detections.admit(now)) {
-      log::info("{} mode: limit {} would have refused client {}", name_of(step.mode, kModeNames),
-                step.limit->limit->name, client.to_string());
+      log::info("{} mode: limit {} would have refused client {}", name_of(step.charge->mode, kModeNames),
+                step.limit().name, client.to_string());
     }
   }
-  if (decision.overlooked() != Verdict::pass && detections.admit(now)) {
+  if (plan.overlooked != Verdict::pass && detections.admit(now)) {
     log::info("would have refused client {}: {}", client.to_string(),
-              decision.overlooked() == Verdict::denied ? "its address is denied"
-                                                       : "its token is missing or invalid");
+              plan.overlooked == Verdict::denied      ? "its address is denied"
+              : plan.overlooked == Verdict::bad_token ? "its token is missing or invalid"
+                                                      : "its path or method can be read in too many ways");
   }
 }
 

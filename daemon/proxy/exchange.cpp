@@ -49,12 +49,17 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
 
   routing_ = worker_.routing();
   const Ruleset& ruleset = routing_->ruleset();
-  decision_.plan(ruleset, request, loop().now());
+  decision_.begin(ruleset, request, loop().now());
+  const Plan& plan = decision_.plan();
+  if (plan.client.is_unreadable) {
+    const std::string& header = ruleset.policy().client_ip.header;
+    note_unreadable_client(header, request.value_of(header), peer);
+  }
   if (worker_.services().access_log)
-    begin_access_line(access_line_, head, host_, decision_.client().address, loop().now().wall);
+    begin_access_line(access_line_, head, host_, plan.client.address, loop().now().wall);
   decide();
   if (!is_check_ && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass)) {
-    BackendGroup& backends = routing_->backends_of(decision_.route());
+    BackendGroup& backends = routing_->backends_of(plan.routes.own);
     const Hop hop{.peer = request.peer,
                   .tls = connection.stream.is_tls(),
                   .trusted = ruleset.clients().trusts(request.peer),
@@ -74,8 +79,19 @@ bool Exchange::unwrap_check(RequestHead& head, Address& peer) {
     log::warning("refusing checks from {}; if it is your proxy, name it with --trusted-proxy",
                  peer.to_string());
   if (!check_.unwrap(head, peer)) answer_.set_error(400, "the X-Forwarded headers are ambiguous");
+  if (may_ask && !check_.unreadable_client().empty())
+    note_unreadable_client("X-Forwarded-For", check_.unreadable_client(), peer);
   if (!may_ask) answer_.set_error(403, "only loopback and trusted proxies may ask for checks");
   return answer_.status == 0;
+}
+
+void Exchange::note_unreadable_client(std::string_view header, std::string_view value, Address proxy) {
+  static log::Throttle throttle(kMinute);
+  worker_.stats().unreadable_clients.add();
+  if (throttle.admit())
+    log::warning(
+        "cannot read the client's address in '{}: {}' from {}, so such clients share that proxy's budget",
+        header, printable(value), proxy.to_string());
 }
 
 bool Exchange::describe(const RequestHead& head, Request& request) {
@@ -90,10 +106,8 @@ bool Exchange::describe(const RequestHead& head, Request& request) {
   } else if (!head.authority.empty() && !normalise_host(head.authority, host_)) {
     answer_.set_error(400, "the host is malformed");
   } else {
-    path_.read(path);
     request.host = host_;
-    request.path = path_.resolved;
-    request.literal_path = path_.literal;
+    request.path = path.empty() ? "/" : path;
   }
   return answer_.status == 0;
 }
@@ -115,10 +129,11 @@ void Exchange::decide() {
 void Exchange::act() {
   log_decision(decision_, loop().now().steady);
   decision_.count_strikes(loop().now(), worker_.services().convict);
-  worker_.show_watchers(decision_);
+  worker_.show_watchers(decision_.transaction());
   WorkerStats& stats = worker_.stats();
   (decision_.verdict() == Verdict::pass ? stats.allowed : stats.limited).add();
-  if (const auto mode = decision_.fallback()) stats.fallbacks.at(std::to_underlying(*mode)).add();
+  if (const auto mode = decision_.transaction().fallback())
+    stats.fallbacks.at(std::to_underlying(*mode)).add();
   if (client_ == nullptr) return end(kClientLeft, 0);
   answer_.write(decision_, loop().now());
   if (answer_.status != 0 || is_check_) return respond();

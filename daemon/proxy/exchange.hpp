@@ -2,7 +2,6 @@
 
 #include "limiter/answer.hpp"
 #include "limiter/decision.hpp"
-#include "policy/normalise.hpp"
 #include "proxy/check.hpp"
 #include "proxy/deployment.hpp"
 #include "proxy/relay.hpp"
@@ -32,6 +31,7 @@ class Exchange final : public Task {
   // These are false, with the answer set, if the request cannot be decided.
   bool unwrap_check(RequestHead& head, Address& peer);
   bool describe(const RequestHead& head, Request& request);
+  void note_unreadable_client(std::string_view header, std::string_view value, Address proxy);
   void decide();
   void act();
   void respond();
@@ -45,7 +45,6 @@ class Exchange final : public Task {
   Relay relay_;
   CheckQuestion check_;
   std::string host_;
-  PathReadings path_;
   std::string access_line_;
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;

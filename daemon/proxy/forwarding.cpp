@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/text.hpp"
+#include "limiter/field_readings.hpp"
 
 namespace rlbpf {
 namespace {
@@ -24,17 +25,8 @@ bool is_hop_by_hop(std::string_view name) {
   }
 }
 
-// CGI-style backends read "_" as "-".
-char cgi_letter(char letter) { return letter == '_' ? '-' : to_lower(letter); }
-
 bool starts_like(std::string_view name, std::string_view known) {
-  return name.size() >= known.size() &&
-         std::ranges::equal(name.substr(0, known.size()), known,
-                            [](char left, char right) { return cgi_letter(left) == cgi_letter(right); });
-}
-
-bool is_like(std::string_view name, std::string_view known) {
-  return name.size() == known.size() && starts_like(name, known);
+  return is_same_cgi_name(name.substr(0, known.size()), known);
 }
 
 // The backend could take it for a header that the policy reads, and the limiter has not seen it.
@@ -43,11 +35,27 @@ bool imitates(std::string_view name, std::span<const std::string> policy_headers
     return std::ranges::any_of(policy_headers,
                                [&](const std::string& known) { return matches(name, known); });
   };
-  return any(is_like) && !any(is);
+  return any(is_same_cgi_name) && !any(is);
 }
 
 bool describes_client(std::string_view name) {
-  return starts_like(name, "x-forwarded-") || is(name, "forwarded") || is_like(name, "x-real-ip");
+  return starts_like(name, "x-forwarded-") || is(name, "forwarded") || is_same_cgi_name(name, "x-real-ip");
+}
+
+// With these a proxy tells a backend that the request is for another path or host than it names, or where
+// to send its own requests. A client could so reach a handler by a route that is not the handler's.
+bool reroutes(std::string_view name) {
+  static constexpr auto kNames =
+      std::to_array<std::string_view>({"proxy", "script-name", "path-info", "orig-path-info", "request-uri",
+                                       "redirect-url", "unencoded-url", "iis-wasurlrewritten"});
+  static constexpr auto kExtensions = std::to_array<std::string_view>(
+      {"x-script-name", "x-original-url", "x-original-uri", "x-original-host", "x-original-method",
+       "x-rewrite-url", "x-override-url", "x-host", "x-http-host-override", "x-envoy-original-path",
+       "x-replaced-path", "x-matched-path", "x-invoke-path", "x-middleware-rewrite",
+       "x-middleware-subrequest", "x-sendfile-type", "x-accel-mapping"});
+  const auto is_name = [&](std::string_view known) { return is_same_cgi_name(name, known); };
+  return starts_like(name, "x-") ? std::ranges::any_of(kExtensions, is_name)
+                                 : std::ranges::any_of(kNames, is_name);
 }
 
 // The headers that a message's Connection lines name.
@@ -72,8 +80,8 @@ void write_headers(Buffer& out, std::span<const Header> headers) {
 }
 
 bool may_be_trailer(std::string_view name) {
-  return !is_hop_by_hop(name) && !describes_client(name) && !is(name, "host") && !is(name, "authorization") &&
-         !is(name, "cookie");
+  return !is_hop_by_hop(name) && !describes_client(name) && !reroutes(name) && !is(name, "host") &&
+         !is(name, "authorization") && !is(name, "cookie");
 }
 
 void write_last_chunk(Buffer& out, std::span<const Header> trailers) {
@@ -96,7 +104,9 @@ void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
     if (is_hop_by_hop(name) || is(name, "host") || is(name, "x-forwarded-for") || options.name(name))
       continue;
     if (is(name, "expect") && is(header.value, "100-continue")) continue;
-    if (!hop.trusted && (describes_client(name) || is_like(name, hop.address_header))) continue;
+    if (!hop.trusted &&
+        (describes_client(name) || reroutes(name) || is_same_cgi_name(name, hop.address_header)))
+      continue;
     if (imitates(name, hop.policy_headers)) continue;
     has_proto |= is(name, "x-forwarded-proto");
     has_host |= is(name, "x-forwarded-host");

@@ -49,6 +49,7 @@ struct WorkerStats {
   Tally allowed;
   Tally limited;
   std::array<Tally, 3> fallbacks;  // by FailMode
+  Tally unreadable_clients;
   Tally upstream_failures;
   Tally refused_connections;
 };

@@ -77,9 +77,10 @@ void Worker::disconnect(const Prefix& clients) {
 void Worker::expel_banned() {
   const PrefixTable banned(std::exchange(to_expel_, {}));
   for (ClientConnection& connection : connections_) {
-    if (connection.role() != Role::proxy || !banned.contains(connection.peer())) continue;
-    if (routing_->ruleset().policy().enabled &&
-        services_.bans.time_left(connection.peer(), loop_.now().steady) > 0)
+    const Address peer = connection.peer();
+    if (connection.role() != Role::proxy || !(banned.contains(peer) || banned.contains(peer.without_nat64())))
+      continue;
+    if (routing_->ruleset().policy().enabled && services_.bans.time_left(peer, loop_.now().steady) > 0)
       connection.expel();
   }
 }
@@ -92,19 +93,18 @@ void Worker::end_watch(HeavyHitters& keys) {
   call([&] { std::erase(watchers_, &keys); }).wait();
 }
 
-void Worker::show_watchers(const Decision& decision) {
-  const std::span<const Step> steps = decision.steps();
+void Worker::show_watchers(const Transaction& transaction) {
+  const std::span<const Step> steps = transaction.steps();
   for (HeavyHitters* watcher : watchers_) {
     for (auto step = steps.begin(); step != steps.end();) {
       // A key's windows adjoin. A step that rejects the request has no counter.
-      const auto next = std::find_if(step, steps.end(), [&](const Step& other) {
-        return other.limit != step->limit || other.key != step->key;
-      });
+      const auto next =
+          std::find_if(step, steps.end(), [&](const Step& other) { return other.charge != step->charge; });
       const bool refused =
           std::any_of(step, next, [](const Step& each) { return each.objection != Verdict::pass; });
-      if (step->counter.fingerprint != 0 && (refused || decision.refusal() == nullptr)) {
+      if (step->counter.fingerprint != 0 && (refused || transaction.refusal() == nullptr)) {
         watcher->add(step->counter.fingerprint, 1, refused ? 1 : 0,
-                     [&] { return step->limit->limit->name + " " + decision.keys()[step->key].label(); });
+                     [&] { return step->limit().name + " " + step->charge->key.label(); });
       }
       step = next;
     }

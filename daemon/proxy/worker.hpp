@@ -44,7 +44,7 @@ class Worker {
   const std::shared_ptr<const Routing>& routing() const { return routing_; }
   bool draining() const { return draining_; }
 
-  void show_watchers(const Decision& decision);
+  void show_watchers(const Transaction& transaction);
   void log_access(std::string_view line);
 
   Exchange& take_exchange();

@@ -19,9 +19,9 @@ constexpr std::array kSlotWidths{kSecond,      5 * kSecond,  15 * kSecond, kMinu
 
 // The header that a part of a key is read from, if any.
 std::string header_of(const KeyPart& part) {
-  return part.kind == KeyPart::Kind::cookie   ? "cookie"
-         : part.kind == KeyPart::Kind::header ? lowered(part.name)
-                                              : "";
+  return part.kind == KeyPart::Kind::cookie ? "cookie"
+         : !part.header_name().empty()      ? lowered(part.header_name())
+                                            : "";
 }
 
 std::vector<std::string> headers_of(const RouteMatch& match) {
@@ -110,7 +110,7 @@ Request Replay::request_of(const LoggedRequest& logged) {
       logged.texts[LoggedRequest::kHost].empty() ? default_host_ : logged.texts[LoggedRequest::kHost];
   if (!target.starts_with('/') && target.contains("://")) authority = take_authority(target);
   if (authority.empty() || !normalise_host(authority, host_)) host_.clear();
-  path_.read(take_until(target, '?'));
+  const std::string_view path = take_until(target, '?');
   saw_host_ |= !host_.empty();
   saw_query_ |= !target.empty();
 
@@ -128,31 +128,25 @@ Request Replay::request_of(const LoggedRequest& logged) {
         headers_seen_.emplace(header.name);
     }
   }
-  return {logged.texts[LoggedRequest::kMethod],
-          host_,
-          path_.resolved,
-          target,
-          headers_,
-          logged.client,
-          path_.literal};
+  return {logged.texts[LoggedRequest::kMethod], host_, path, target, headers_, logged.client};
 }
 
 void Replay::play(const LoggedRequest& logged) {
   const Instant now{logged.time, logged.time};
-  decision_.plan(ruleset_, request_of(logged), now);
+  decision_.begin(ruleset_, request_of(logged), now);
   const auto record_of = [&](const Step& step) -> LimitRecord& {
-    return limits_[step.limit - ruleset_.limits().data()];
+    return limits_[step.charge->limit - ruleset_.limits().data()];
   };
-  for (const Step& step : decision_.steps()) {
+  for (const Step& step : decision_.transaction().steps()) {
     for (Demand& demand : record_of(step).demands) {
       if (step.objection == Verdict::pass && demand.meter().period == step.counter.meter.period)
         demand.add(step.counter.fingerprint, logged.time);
     }
   }
   decision_.advance(now);
-  if (const Step* refusal = decision_.refusal();
+  if (const Step* refusal = decision_.transaction().refusal();
       refusal != nullptr && refusal->objection == Verdict::limited) {
-    const Key& key = decision_.keys()[refusal->key];
+    const Key& key = refusal->charge->key;
     record_of(*refusal).refused.add(key.hash(table_), 1, 1, [&] { return key.label(); });
     decision_.count_strikes(now, convict_);
   }

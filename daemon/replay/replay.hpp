@@ -51,7 +51,6 @@ class Replay {
   bool reads_headers_ = false;
 
   std::string host_;
-  PathReadings path_;
   std::vector<Header> headers_;
   std::set<std::string, std::less<>> headers_seen_;
   bool saw_host_ = false;

@@ -60,7 +60,7 @@ void compare_with_map(std::size_t keys, double most) {
     return table.charge(KeyTable::fingerprint(1, table.hash(key), meter), meter, kNow);
   };
   const auto decide = [&](Address peer) {
-    decision.plan(ruleset, {.method = "GET", .host = "example.com", .path = "/", .peer = peer}, kNow);
+    decision.begin(ruleset, {.method = "GET", .host = "example.com", .path = "/", .peer = peer}, kNow);
     return decision.advance(kNow).has_value();
   };
   const std::vector<double> ns =
@@ -99,6 +99,36 @@ struct Site {
   std::vector<std::pair<std::string, std::string>> requests;
 };
 
+// The same requests under a policy that tests paths and methods.
+void compare_readings() {
+  const std::string policy = R"(
+limits: {a: {rate: 1/s, burst: 100000}}
+routes:
+  - {match: {methods: [POST], path: /login}, limits: [a]}
+  - {match: {path_prefix: /admin/}, limits: [a]}
+  - {match: {path_prefix: /api/}, limits: [a]}
+)";
+  const std::vector<Address> visits = visits_of(1000);
+  const std::vector<Header> headers{{"Host", "example.com"}, {"User-Agent", "curl/8"}, {"Accept", "*/*"}};
+  KeyTable table(1 << 20);
+  const Ruleset with_readings(test::policy_from(policy), table, 0);
+  const Ruleset without(test::policy_from(policy + "path_readings: []"), table, 0);
+  Decision decision(table, nullptr);
+  const auto contender = [&](const Ruleset& ruleset, std::string_view path) {
+    return timed(visits, [&, path](Address peer) {
+      decision.begin(ruleset, {"GET", "example.com", path, "", headers, peer}, kNow);
+      return decision.advance(kNow).has_value();
+    });
+  };
+  const std::vector<double> ns = medians_of_rounds(
+      kRounds, {contender(with_readings, "/api/v1/items/42"), contender(without, "/api/v1/items/42"),
+                contender(with_readings, "/api/v1/Items/42.json")});
+  fmt::print(
+      "\nA whole request with one reading takes {:.0f} ns, and {:.0f} ns under 'path_readings: []': {}\n"
+      "One with capitals and a suffix takes {:.0f} ns.\n",
+      ns[0], ns[1], against(ns[0] / ns[1], 1.05), ns[2]);
+}
+
 }  // namespace
 }  // namespace rlbpf::bench
 
@@ -110,6 +140,7 @@ int main() {
       "rlbpf", "map", "whole request");
   compare_with_map(1000, 1.5);
   compare_with_map(1'000'000, 1);
+  compare_readings();
   const Site few(10);
   const Site many(10'000);
   const std::vector<double> ns = medians_of_rounds(kRounds, {few.contender(), many.contender()});

@@ -88,3 +88,15 @@ def test_daemon_knows_its_bans_and_charges_nothing(testbed):
         answer = daemon.control("policy", "explain", "GET", "/", "--from", client, "--json")
         assert json.loads(answer.stdout)["verdict"] == verdict
     assert_requests_pass(testbed.client(daemon), sent=2, passed=1)
+
+
+def test_another_reading_shows_its_route_and_keeps_the_upstream(explain, ask):
+    url = "https://www.example.com/Login.json"
+    answer = explain("POST", url, "-H", "X-Api-Key: k")
+
+    assert answer["upstream"] == ["http://127.0.0.1:9000"]
+    assert [limit["name"] for limit in answer["limits"]] == ["partner", "login"]
+    (reading,) = answer["readings"]
+    assert (reading["path"], reading["kinds"]) == ("/login", ["case", "suffix"])
+    assert "POST /login (case, suffix), which meets routes[0]" in ask("POST", url).stdout
+    assert explain("POST", "https://example.com/Login")["upstream"] == []

@@ -19,7 +19,7 @@ void rlbpf::fuzz(std::string_view input) {
   Answer answer;
   const Instant now{kDay, 20'000 * kDay};
   for (int i = 0; i < 3; ++i) {
-    decision.plan(
+    decision.begin(
         ruleset,
         {.method = "GET", .host = "gateway.example.com", .path = "/v1/", .peer = Address::from_v4(1)}, now);
     require(!decision.advance(now));

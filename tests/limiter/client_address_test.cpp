@@ -9,13 +9,15 @@ namespace rlbpf::test {
 namespace {
 
 TEST(ClientAddress, ReadsEveryFormOfAnEntry) {
-  expect_readings(parse_forwarded_entry, {{"192.0.2.1:4711", "192.0.2.1"},
-                                          {"::ffff:192.0.2.1", "192.0.2.1"},
-                                          {"[2001:db8::1]:80", "2001:db8::1"},
-                                          {"fe80::1%eth0", "fe80::1"},
-                                          {R"(proto=https;For="[2001:db8::1]";by=10.0.0.1)", "2001:db8::1"}});
-  expect_refused(parse_forwarded_entry, {"", "unknown", "192.0.2.1:http", "by=10.0.0.1", "for=_hidden",
-                                         "for=192.0.2.1;for=192.0.2.2", "[::1"});
+  const auto parse = [](std::string_view entry) { return parse_forwarded_entry(entry); };
+  expect_readings(parse, {{"192.0.2.1:4711", "192.0.2.1"},
+                          {"::ffff:192.0.2.1", "192.0.2.1"},
+                          {"[2001:db8::1]:80", "2001:db8::1"},
+                          {"fe80::1%eth0", "fe80::1"},
+                          {"2001:db8::1:46532", "2001:db8::1"},
+                          {R"(proto=https;For="[2001:db8::1]";by=10.0.0.1)", "2001:db8::1"}});
+  expect_refused(parse, {"", "unknown", "192.0.2.1:http", "by=10.0.0.1", "for=_hidden",
+                         "for=192.0.2.1;for=192.0.2.2", "[::1"});
 }
 
 TEST(ClientAddress, BelievesOnlyTrustedProxies) {
@@ -48,6 +50,23 @@ TEST(ClientAddress, BelievesOnlyTrustedProxies) {
     for (const std::string_view line : test.lines) call.headers.push_back({"x-forwarded-for", line});
     const ClientFinder finder(policy_from("client_ip: {" + test.rule + "}")->client_ip);
     EXPECT_EQ(finder.find(call.request()).address.to_string(), test.client) << "case " << &test - cases;
+  }
+}
+
+TEST(ClientAddress, CloudFrontsEndsInAPortAndOneThatCannotBeReadIsNoted) {
+  const ClientFinder finder(
+      {.trusted_proxies = {*Prefix::parse("10.0.0.0/8")}, .header = "cloudfront-viewer-address"});
+  const std::pair<std::string_view, std::string_view> cases[]{
+      {"192.0.2.1:443", "192.0.2.1"},
+      {"2001:db8:1:2:3:4:5:6:46532", "2001:db8:1:2:3:4:5:6"},
+      {"2001:db8::3:4:5:6:443", "2001:db8::3:4:5:6"},
+      {"2001:db8:::443", "2001:db8::"},
+      {"unknown", "10.0.0.1"}};
+  for (const auto& [value, address] : cases) {
+    const Client client =
+        finder.find(Call{.from = "10.0.0.1", .headers = {{"CloudFront-Viewer-Address", value}}}.request());
+    EXPECT_EQ(client.address.to_string(), address);
+    EXPECT_EQ(client.is_unreadable, value == "unknown");
   }
 }
 

@@ -1,7 +1,6 @@
 #include <gtest/gtest.h>
 
 #include "limiter/gateway.hpp"
-#include "policy/normalise.hpp"
 
 namespace rlbpf::test {
 namespace {
@@ -101,9 +100,7 @@ TEST(Decision, BothReadingsOfAPathAreLimited) {
     Gateway gateway(
         "limits: {a: {rate: 1/h}, b: {rate: 2/h}}\n"
         "routes: [{match: {path: /u/:id}, limits: [a, b]}, {match: {path: /open}, limits: [b]}]");
-    PathReadings path;
-    path.read(sent);
-    EXPECT_EQ(gateway.passed_of(3, {.path = path.resolved, .literal_path = path.literal}), passed) << sent;
+    EXPECT_EQ(gateway.passed_of(3, {.path = sent}), passed) << sent;
   }
 }
 
@@ -261,7 +258,7 @@ TEST(SharedDecision, FailModes) {
       Gateway gateway(policy, &store);
       EXPECT_EQ(gateway.send(), first);
       EXPECT_EQ(gateway.send(), second);
-      EXPECT_EQ(gateway.decision.failed_open(), failed_open);
+      EXPECT_EQ(gateway.decision.transaction().failed_open(), failed_open);
       EXPECT_TRUE(connected || store.asked.empty());
     }
   }

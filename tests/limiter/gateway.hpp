@@ -20,11 +20,8 @@ struct Call {
   std::string_view path = "/";
   std::string_view query;
   std::vector<Header> headers;
-  std::string_view literal_path;
 
-  Request request() const {
-    return {method, host, path, query, headers, Address::parse(from).value(), literal_path};
-  }
+  Request request() const { return {method, host, path, query, headers, Address::parse(from).value()}; }
 };
 
 // Answers at once, from a table of its own.
@@ -80,7 +77,7 @@ class Gateway {
 
   // The request stays in flight until `own` is released. Returns the status, with 200 for a pass.
   int begin(Decision& own, const Call& call = {}) {
-    own.plan(*ruleset_, call.request(), now);
+    own.begin(*ruleset_, call.request(), now);
     while (auto question = own.advance(now)) {
       store_->ask(std::move(*question), now.steady,
                   [&](std::optional<Outcome> outcome) { own.answer(outcome, now); });

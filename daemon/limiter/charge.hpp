@@ -1,0 +1,36 @@
+#pragma once
+
+#include <array>
+#include <span>
+#include <string_view>
+
+#include "limiter/ruleset.hpp"
+
+namespace rlbpf {
+
+enum class Verdict {
+  pass,
+  limited,
+  denied,  // the address is on the deny list
+  banned,
+  bad_key,      // the key is missing or unknown, and the limit rejects that
+  bad_token,    // a route's jwt check failed
+  ambiguous,    // too many values for one key, or too many readings of the path or method
+  unavailable,  // fail_close, with the shared store down
+};
+
+constexpr std::array<std::string_view, 8> kVerdictNames{"pass",    "limited",   "denied",    "banned",
+                                                        "bad_key", "bad_token", "ambiguous", "unavailable"};
+
+// What a request owes one limit under one key. A planner makes charges, and a transaction collects them.
+struct Charge {
+  const CompiledLimit* limit = nullptr;
+  const Route* route = nullptr;  // that names the limit
+  Mode mode = Mode::block;
+  FailMode fail_mode = FailMode::local;
+  Verdict rejection = Verdict::pass;  // if the limit turns the request away with no key to count
+  std::span<const Meter> meters;
+  Key key;
+};
+
+}  // namespace rlbpf

@@ -1,0 +1,16 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+// One credential can be written in several ways that a backend takes alike. Each function gives the one way
+// in which its issuer writes it, for each way of decoding it, and nothing where `text` is that already.
+namespace rlbpf {
+
+// What follows "Basic ": base64, in which decoders skip stray bytes, padding and spare bits.
+std::vector<std::string> canonical_basic_credentials(std::string_view text);
+// A JSON Web Token. Its signature is base64 too, and one by ECDSA has a twin that anyone can compute.
+std::vector<std::string> canonical_tokens(std::string_view text);
+
+}  // namespace rlbpf

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <bitset>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "policy/policy.hpp"
+
+// A reading is a path that some common backend takes a request's path for.
+namespace rlbpf {
+
+struct PathReading {
+  std::string path;
+  ReadingKinds kinds = 0;  // what such a backend does
+  // A reading that no honest client would provoke, as by "/static/..;/admin", stands for a request of its
+  // own, and is its own origin. Any other is an alias of the reading at this index, as "/login" is of
+  // "/login.json".
+  std::size_t origin = 0;
+  bool is_literal = false;  // no segment is parted, resolved or cut
+};
+
+// Knows which readings could meet one of a policy's routes.
+class PathReader {
+ public:
+  explicit PathReader(std::span<const Route> routes);
+
+  // Whether `path` is normalised as it stands, and has no other reading. This is the usual case, and quick.
+  bool is_plain(std::string_view path) const;
+
+  struct Context {
+    const Route* route = nullptr;  // that the normalised path meets
+    bool only_fetches = false;     // the method is GET or HEAD in every reading
+  };
+  // Adds to `out`, which holds the normalised path alone. False if there are too many to list.
+  bool read(std::string_view path, const Context& context, std::vector<PathReading>& out) const;
+
+ private:
+  class Search;
+
+  bool may_gain_slash(std::string_view path) const {
+    return slashed_sizes_[path.size() % slashed_sizes_.size()];
+  }
+
+  ReadingKinds kinds_ = 0;          // that any route takes
+  std::bitset<128> slashed_sizes_;  // of the paths that could meet another route with a slash added
+  bool names_index_script_ = false;
+};
+
+}  // namespace rlbpf

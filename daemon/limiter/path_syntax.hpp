@@ -1,0 +1,24 @@
+#pragma once
+
+#include <absl/functional/function_ref.h>
+
+#include <string>
+#include <string_view>
+
+#include "policy/policy.hpp"
+
+// Servers disagree on where a path's segments begin and end, and on whether ".." climbs.
+namespace rlbpf {
+
+struct PathParse {
+  std::string path;  // decoded, with no empty segment
+  ReadingKinds kinds = 0;
+  bool is_honest = false;   // clients send such a path without meaning this parse, as "/users/CORP%5Cbob"
+  bool is_literal = false;  // no segment is parted, resolved or cut
+};
+
+// Calls `visit`, until it returns false, with what each kind of server makes of `path`. Parses may repeat,
+// and may leave out that of normalise_path().
+void for_each_parse(std::string_view path, bool with_parameters, absl::FunctionRef<bool(PathParse)> visit);
+
+}  // namespace rlbpf

@@ -1,0 +1,160 @@
+#include "limiter/request_planner.hpp"
+
+#include <algorithm>
+
+#include "limiter/method_readings.hpp"
+
+namespace rlbpf {
+namespace {
+
+// A browser's question before a cross-origin request. It never carries credentials.
+bool is_preflight(const Request& request) {
+  return request.method == "OPTIONS" && request.count_of("Origin") > 0 &&
+         request.count_of("Access-Control-Request-Method") > 0 && overriding_methods(request).empty();
+}
+
+// With several tokens, the backend might believe another than the one that was checked.
+std::optional<Claims> verify_token(const JwtVerifier& jwt, const Request& request, Nanos wall) {
+  if (request.count_of(jwt.header_name) != 1) return std::nullopt;
+  return jwt.verify(request.value_of(jwt.header_name), wall);
+}
+
+FailMode stricter(FailMode left, FailMode right) {
+  if (left == FailMode::close || right == FailMode::close) return FailMode::close;
+  return left == right ? left : FailMode::local;
+}
+
+class RequestPlanner {
+ public:
+  RequestPlanner(const Ruleset& ruleset, const Request& request, Instant now, Plan& plan)
+      : ruleset_(ruleset), policy_(ruleset.policy()), request_(request), now_(now), plan_(plan) {}
+
+  void run(const BanList* bans) {
+    const MatchedRoutes& routes = plan_.routes;
+    const Access access = ruleset_.access(plan_.client.address);
+    if (access == Access::deny) object(Verdict::denied, policy_.mode);
+    if (bans != nullptr && access != Access::allow && plan_.verdict == Verdict::pass)
+      plan_.banned_for = bans->time_left(plan_.client.address, now_.steady);
+    if (plan_.banned_for > 0) plan_.verdict = Verdict::banned;
+    if (plan_.verdict != Verdict::pass) return;
+    if (routes.too_many_readings) object(Verdict::ambiguous, ruleset_.strictest_mode());
+    if (routes.own != nullptr) plan_route(*routes.own, access);
+    for (const OtherRoute& other : routes.others) plan_route(*other.route, access);
+  }
+
+ private:
+  void object(Verdict objection, Mode mode) {
+    if (mode != Mode::off) (mode == Mode::block ? plan_.verdict : plan_.overlooked) = objection;
+  }
+
+  void plan_route(const Route& route, Access access) {
+    const Claims claims = route.jwt ? check_token(route) : Claims();
+    if (access == Access::allow) return;
+    const KeySource source{request_, policy_.client_of(plan_.client.address), claims, route.jwt.get()};
+    for (const std::size_t index : route.limits) {
+      const CompiledLimit& compiled = ruleset_.limits()[index];
+      const Limit& limit = *compiled.limit;
+      Charge terms{&compiled, &route, policy_.mode_of(route, limit),
+                   route.fail_mode.value_or(limit.fail_mode)};
+      if (terms.mode == Mode::off || limit.exempt.contains_client(plan_.client.address)) continue;
+      if (plan_.routes.others.empty() || tighten_planned(terms)) plan_limit(terms, source);
+    }
+  }
+
+  bool lets_preflight_pass(const Route& route) const {
+    return route.jwt && route.jwt->allow_preflight && is_preflight(request_);
+  }
+
+  Claims check_token(const Route& route) {
+    const Mode mode = route.mode.value_or(policy_.mode);
+    if (mode == Mode::off || lets_preflight_pass(route)) return {};
+    if (auto claims = verify_token(*route.jwt, request_, now_.wall)) return std::move(*claims);
+    object(Verdict::bad_token, mode);
+    if (mode == Mode::block && plan_.guard == nullptr) plan_.guard = &route;
+    return {};
+  }
+
+  // A limit that several routes name is charged once, on the strictest terms. True if it is still to plan.
+  bool tighten_planned(Charge& terms) {
+    const auto is_same_limit = [&](const Charge& charge) { return charge.limit == terms.limit; };
+    const auto planned = std::ranges::find_if(plan_.charges, is_same_limit);
+    if (planned == plan_.charges.end()) return true;
+    if (terms.mode < planned->mode) {
+      std::erase_if(plan_.charges, is_same_limit);
+      return true;
+    }
+    for (Charge& charge : plan_.charges) {
+      if (is_same_limit(charge) && terms.mode == charge.mode)
+        charge.fail_mode = stricter(charge.fail_mode, terms.fail_mode);
+    }
+    return false;
+  }
+
+  void plan_limit(const Charge& terms, const KeySource& source) {
+    const Limit& limit = *terms.limit->limit;
+    if (limit.counts_by(KeyPart::Kind::ip) && !limit.keys) return count_address(terms, source.client);
+    FoundKeys found = find_keys(limit.key, source);
+    if (found.too_many) return reject(terms, Verdict::ambiguous);
+    if (found.missing && limit.missing_key == MissingKey::ip) count_address(terms, source.client);
+    if (found.missing && limit.missing_key == MissingKey::reject && !lets_preflight_pass(*terms.route))
+      reject(terms, Verdict::bad_key);
+    if (limit.keys) return count_listed_keys(terms, found.keys);
+    for (FoundKey& each : found.keys) count(terms, std::move(each.key), nullptr);
+  }
+
+  void count_listed_keys(const Charge& terms, std::span<FoundKey> keys) {
+    const Limit& limit = *terms.limit->limit;
+    absl::InlinedVector<const KeyDirectory::Entry*, 2> entries;
+    for (const FoundKey& each : keys) entries.push_back(look_up(*limit.keys, each.key, request_, now_.wall));
+    const bool any_known = std::ranges::count(entries, nullptr) < std::ssize(entries);
+    for (std::size_t i = 0; i < keys.size(); ++i) {
+      if (entries[i] == nullptr && keys[i].is_alternative && any_known) continue;
+      if (entries[i] != nullptr || limit.unknown_keys == UnknownKeys::use_default) {
+        count(terms, std::move(keys[i].key), entries[i]);
+      } else if (limit.unknown_keys == UnknownKeys::reject) {
+        return reject(terms, Verdict::bad_key);
+      }
+    }
+  }
+
+  void count_address(const Charge& terms, const Prefix& client) {
+    Charge& charge = plan_.charges.emplace_back(terms.limit, terms.route, terms.mode, terms.fail_mode);
+    charge.meters = terms.limit->meters;
+    charge.key.address = client;
+  }
+
+  void count(Charge charge, Key key, const KeyDirectory::Entry* entry) {
+    charge.meters = charge.limit->meters_for(key, entry);
+    charge.key = std::move(key);
+    const bool shares_id =
+        !charge.key.id.empty() && std::ranges::any_of(plan_.charges, [&](const Charge& other) {
+          return other.limit == charge.limit && other.key.id == charge.key.id;
+        });
+    if (!shares_id) plan_.charges.push_back(std::move(charge));
+  }
+
+  void reject(const Charge& terms, Verdict rejection) {
+    plan_.charges.emplace_back(terms).rejection = rejection;
+  }
+
+  const Ruleset& ruleset_;
+  const Policy& policy_;
+  const Request& request_;
+  const Instant now_;
+  Plan& plan_;
+};
+
+}  // namespace
+
+void plan_request(const Ruleset& ruleset, const BanList* bans, const Request& request, Instant now,
+                  Plan& out) {
+  out.charges.clear();
+  out.verdict = out.overlooked = Verdict::pass;
+  out.guard = nullptr;
+  out.banned_for = 0;
+  out.client = ruleset.clients().find(request);
+  ruleset.routes().find(request, out.routes);
+  if (ruleset.policy().enabled) RequestPlanner(ruleset, request, now, out).run(bans);
+}
+
+}  // namespace rlbpf

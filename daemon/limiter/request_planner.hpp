@@ -1,0 +1,26 @@
+#pragma once
+
+#include <vector>
+
+#include "limiter/ban_list.hpp"
+#include "limiter/charge.hpp"
+
+namespace rlbpf {
+
+// What a policy asks of one request.
+struct Plan {
+  Client client;
+  MatchedRoutes routes;
+  std::vector<Charge> charges;
+  Verdict verdict = Verdict::pass;     // whatever the charges come to
+  Verdict overlooked = Verdict::pass;  // what a mode other than block let pass
+  const Route* guard = nullptr;        // the route whose jwt refused the token
+  Nanos banned_for = 0;
+};
+
+// Finds an HTTP request's client, routes and keys, and changes nothing but `out`, which then points into
+// `ruleset` and not into `request`. `bans` may be null.
+void plan_request(const Ruleset& ruleset, const BanList* bans, const Request& request, Instant now,
+                  Plan& out);
+
+}  // namespace rlbpf
