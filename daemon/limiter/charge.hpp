@@ -22,13 +22,20 @@ enum class Verdict {
 constexpr std::array<std::string_view, 8> kVerdictNames{"pass",    "limited",   "denied",    "banned",
                                                         "bad_key", "bad_token", "ambiguous", "unavailable"};
 
-// What a request owes one limit under one key. A planner makes charges, and a transaction collects them.
-struct Charge {
+// How a limit applies on one route.
+struct Terms {
   const CompiledLimit* limit = nullptr;
-  const Route* route = nullptr;  // that names the limit
+  const Route* route = nullptr;
   Mode mode = Mode::block;
   FailMode fail_mode = FailMode::local;
-  Verdict rejection = Verdict::pass;  // if the limit turns the request away with no key to count
+};
+
+// What a request owes one limit under one key. A planner makes charges, and a transaction collects them.
+struct Charge : Terms {
+  Charge(const Terms& terms, std::span<const Meter> windows, Verdict objection = Verdict::pass)
+      : Terms(terms), rejection(objection), meters(windows) {}
+
+  Verdict rejection;  // if the limit turns the request away with no key to count
   std::span<const Meter> meters;
   Key key;
 };

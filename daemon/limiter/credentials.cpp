@@ -62,6 +62,14 @@ std::vector<std::string> canonical_basic_credentials(std::string_view text) {
   return forms;
 }
 
+std::string_view first_word_of(std::string_view text) {
+  if (text.starts_with("token=")) text.remove_prefix(6);
+  if (text.starts_with('"')) text.remove_prefix(1);
+  return text.substr(0, std::ranges::find_if(text, [](char c) {
+                          return is_space(c) || c == ',' || c == ';' || c == '"';
+                        }) - text.begin());
+}
+
 std::vector<std::string> canonical_tokens(std::string_view text) {
   // The start of {" in base64.
   if (!text.starts_with("ey") || std::ranges::count(text, '.') != 2) return {};

@@ -26,14 +26,15 @@ char name_letter(char letter) {
   return letter == '.' || letter == ' ' || letter == '[' ? '_' : to_lower(letter);
 }
 
-// PHP also skips leading spaces and "?", and stops at a NUL. It, Rack and Express read "name[]" and "name[x]"
-// as a list or map of that name, and the last two take "[name]" for "name".
+// PHP also skips leading spaces and "?", and stops at a NUL. It, Rack and Express read "name[]" and "name[0]"
+// as a list of that name, and the last two take "[name]" for "name".
 bool is_taken_for(std::string_view sent, std::string_view name) {
   sent = sent.substr(0, sent.find('\0'));
   sent.remove_prefix(std::min(sent.find_first_not_of(" ?[]"), sent.size()));
   const std::string_view rest = sent.substr(std::min(name.size(), sent.size()));
   return std::ranges::equal(sent.substr(0, name.size()), name, {}, name_letter, name_letter) &&
-         (rest.empty() || rest.front() == ']' || rest.front() == '[');
+         rest.find_first_not_of("[]0123456789") == std::string_view::npos &&
+         (rest.empty() || !is_digit(rest.front()));
 }
 
 std::optional<FieldReading> reading_of_name(std::string_view sent, std::string_view name) {

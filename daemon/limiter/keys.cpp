@@ -93,8 +93,17 @@ class PartReader {
     const std::string_view scheme(value.data(), credential.data());
     const std::string_view kept_scheme = part_.kind == KeyPart::Kind::bearer ? "" : scheme;
     add_usual(part_.kind == KeyPart::Kind::bearer ? credential : value);
-    add_forms(kept_scheme,
-              scheme == "Basic " ? canonical_basic_credentials(credential) : canonical_tokens(credential));
+    const auto add_forms_of = [&](std::string_view text) {
+      add_forms(kept_scheme, scheme == "Basic " ? canonical_basic_credentials(text) : canonical_tokens(text));
+    };
+    add_forms_of(credential);
+    // Other schemes have lists of parameters, whose first may be the same for all clients.
+    const bool is_one_word = scheme == "Bearer " || scheme == "Token " || scheme == "Basic ";
+    if (const std::string_view word = first_word_of(credential);
+        is_one_word && word != credential && !word.empty()) {
+      add(std::string(kept_scheme).append(word), true);
+      add_forms_of(word);
+    }
   }
 
   // The token's issuer chose these, so a long list is not held against its bearer.
@@ -120,8 +129,8 @@ void append_part(std::string& text, std::string_view value) {
   }
 }
 
-// Each of `starts` with each of `ends`.
-FoundKeys combine(const FoundKeys& starts, const FoundKeys& ends) {
+// Each of `starts` with each of `ends`. Where the client has no say in them, a surplus is dropped.
+FoundKeys combine(const FoundKeys& starts, const FoundKeys& ends, bool drops_surplus) {
   FoundKeys joined{.missing = starts.missing || ends.missing};
   for (const FoundKey& end : ends.keys) {
     for (const FoundKey& start : starts.keys) {
@@ -130,6 +139,7 @@ FoundKeys combine(const FoundKeys& starts, const FoundKeys& ends) {
       both.is_alternative |= end.is_alternative;
     }
   }
+  if (drops_surplus && joined.keys.size() > kMostKeys) joined.keys.resize(kMostKeys);
   joined.too_many = has_too_many(joined);
   return joined;
 }
@@ -151,9 +161,10 @@ std::uint64_t Key::hash(const KeyTable& table) const {
 
 FoundKeys find_keys(std::span<const KeyPart> parts, const KeySource& source) {
   if (parts.size() == 1 && parts.front().kind == KeyPart::Kind::ip) return {{{{.address = source.client}}}};
+  const bool is_issued = std::ranges::none_of(parts, &KeyPart::is_forgeable);
   FoundKeys found = parts.size() == 1 ? PartReader(parts.front(), source).read() : FoundKeys{{FoundKey{}}};
   for (std::size_t i = 0; parts.size() > 1 && i < parts.size() && !found.too_many; ++i)
-    found = combine(found, PartReader(parts[i], source).read());
+    found = combine(found, PartReader(parts[i], source).read(), is_issued);
   const bool secret = std::ranges::any_of(parts, &KeyPart::is_secret);
   for (FoundKey& each : found.keys) each.key.secret = secret;
   return found;
@@ -164,9 +175,11 @@ const KeyDirectory::Entry* look_up(const KeyDirectory& directory, const Key& key
   if (const KeyDirectory::Entry* entry = directory.find(key.value(), wall)) return entry;
   // A key_hash cannot be normalised, so it may be of the credentials as their owner sends them.
   for (const Header& header : request.headers) {
-    if (header.is("Authorization") && header.value != key.text &&
-        (normalise_credentials(header.value) == key.text || without_scheme(header.value) == key.text))
-      return directory.find(header.value, wall);
+    if (!header.is("Authorization") || header.value == key.text) continue;
+    const std::string normalised = normalise_credentials(header.value);
+    if (normalised != key.text && without_scheme(normalised) != key.text) continue;
+    const KeyDirectory::Entry* entry = directory.find(header.value, wall);
+    return entry != nullptr ? entry : directory.find(normalised, wall);
   }
   return nullptr;
 }

@@ -3,8 +3,10 @@
 #include <re2/re2.h>
 
 #include <algorithm>
+#include <bit>
 
-#include "limiter/router.hpp"
+#include "base/text.hpp"
+#include "limiter/route_finder.hpp"
 #include "policy/key_directory.hpp"
 
 namespace rlbpf {
@@ -88,6 +90,33 @@ void lint_tokens(const Policy& policy, Diagnostics& diagnostics) {
   }
 }
 
+// As for a public page "/admin" before a guarded "/admin/".
+void lint_open_paths(const Policy& policy, Diagnostics& diagnostics) {
+  if (std::ranges::none_of(policy.routes, [](const Route& route) { return route.jwt != nullptr; })) return;
+  const RouteFinder finder(policy.routes);
+  MatchedRoutes found;
+  for (const Route& route : policy.routes) {
+    const RouteMatch& match = route.match;
+    if (route.jwt || match.path_kind == PathKind::prefix) continue;
+    for (const std::string& path : match.paths) {
+      finder.find({.method = match.methods.empty() ? std::string_view("GET") : match.methods.front(),
+                   .host = match.hosts.empty() ? std::string_view() : match.hosts.front(),
+                   .path = path},
+                  found);
+      const auto guarded = std::ranges::find_if(
+          found.others, [](const OtherRoute& other) { return other.route->jwt != nullptr; });
+      if (found.own != &route || guarded == found.others.end()) continue;
+      diagnostics.warning(
+          route.origin.position(), route.origin.field,
+          fmt::format("{} needs a token, as some backends read it as {} {}, which meets the route at {}; "
+                      "if yours does not, take '{}' out of that route's path_readings",
+                      printable(path), guarded->method, printable(guarded->path),
+                      guarded->route->origin.to_string(),
+                      reading::kNames.at(std::countr_zero(guarded->kinds))));
+    }
+  }
+}
+
 void lint_packet_rules(const Policy& policy, Diagnostics& diagnostics) {
   for (auto rule = policy.packets.begin(); rule != policy.packets.end(); ++rule) {
     const auto cover = std::find_if(policy.packets.begin(), rule,
@@ -110,8 +139,7 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
     const auto warn = [&](std::string message) {
       diagnostics.warning(limit.origin.position(), limit.origin.field, std::move(message));
     };
-    const auto forgeable = std::ranges::find_if(
-        limit.key, [](const KeyPart& part) { return part.is_secret() && part.kind != KeyPart::Kind::claim; });
+    const auto forgeable = std::ranges::find_if(limit.key, &KeyPart::is_forgeable);
     const bool made_up_keys_count =
         !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
     const auto is_common = [](const KeyPart& part) {
@@ -159,6 +187,7 @@ void lint_policy(const Policy& policy, Diagnostics& diagnostics) {
   lint_limits(policy, diagnostics);
   lint_routes(policy, diagnostics);
   lint_tokens(policy, diagnostics);
+  lint_open_paths(policy, diagnostics);
 }
 
 }  // namespace rlbpf

@@ -13,7 +13,9 @@ namespace {
 
 // An honest path with a script, a suffix, parameters and capitals all at once has about 70.
 constexpr std::size_t kMostReadings = 192;
-constexpr std::size_t kMostReadingBytes = 256 << 10;
+// Each byte may meet every regex of the policy, once for each method. Even the longest path may have a few.
+constexpr std::size_t kMostReadingBytes = 64 << 10;
+constexpr std::size_t kReadingsOfAnySize = 4;
 
 constexpr std::string_view kIndexScript = "index.php";
 constexpr auto kScriptSuffixes = std::to_array<std::string_view>(
@@ -51,6 +53,19 @@ std::string_view script_in(std::string_view path) {
     if (is_among(suffix_of(segment), kScriptSuffixes)) return segment;
   }
   return {};
+}
+
+// Whether a script with path info has met a wildcard that is meant for something else, as "/login.php/a.css"
+// meets one for stylesheets. Other suffixes are as often those of a plain folder, such as "highlight.py".
+bool poses_as(const RouteMatch& match, std::string_view suffix) {
+  if (!starts_with_ignoring_case(suffix, "ph") && !starts_with_ignoring_case(suffix, "as") &&
+      !lowered(suffix).ends_with("cgi"))
+    return false;
+  const auto expects_path_info = [&](const std::string& text) {
+    return text.contains("." + std::string(suffix) + "/");
+  };
+  if (match.path_regex) return !expects_path_info(match.path_regex->pattern());
+  return std::ranges::none_of(match.paths, expects_path_info);
 }
 
 // A slash that is followed by a word is not a match's last byte.
@@ -99,8 +114,9 @@ class PathReader::Search {
       if (known.path != reading.path || (known.kinds & ~reading.kinds & reading::kOptional) != 0) continue;
       if (known.origin == i || (!is_own_origin && known.origin == reading.origin)) return;
     }
-    bytes_ += reading.path.size();
-    fits_ = fits_ && out_.size() < kMostReadings && bytes_ <= kMostReadingBytes;
+    bytes_ += reading.path.size() * context_.methods;
+    fits_ = fits_ && out_.size() < kMostReadings &&
+            (bytes_ <= kMostReadingBytes || out_.size() < kReadingsOfAnySize);
     if (fits_) out_.push_back(std::move(reading));
   }
 
@@ -122,10 +138,9 @@ class PathReader::Search {
     if (info.empty()) return;
     add_alias(folder, info.substr(1));
     const std::string_view up_to_script(path.begin(), script.end());
-    // As "/login.php/a.css" meets a route for stylesheets.
-    const RE2* regex = context_.route != nullptr ? context_.route->match.path_regex.get() : nullptr;
-    const bool poses_as_other = regex != nullptr && !regex->pattern().contains(suffix_of(script));
-    add({std::string(up_to_script), parent_.kinds, poses_as_other ? out_.size() : parent_.origin});
+    const bool is_own_origin =
+        context_.route != nullptr && poses_as(context_.route->match, suffix_of(script));
+    add({std::string(up_to_script), parent_.kinds, is_own_origin ? out_.size() : parent_.origin});
   }
 
   void read_suffix(std::string_view path) {

@@ -32,6 +32,7 @@ class PathReader {
   struct Context {
     const Route* route = nullptr;  // that the normalised path meets
     bool only_fetches = false;     // the method is GET or HEAD in every reading
+    std::size_t methods = 1;       // that each reading will be tried with
   };
   // Adds to `out`, which holds the normalised path alone. False if there are too many to list.
   bool read(std::string_view path, const Context& context, std::vector<PathReading>& out) const;

@@ -78,7 +78,7 @@ class Rewrites {
       return absl::StrReplaceAll(text, {{"\\", "/"}, {"%5C", "%2F"}, {"%5c", "%2F"}});
     });
     // A parser of whole URLs, as PHP's parse_url(), takes the "x" of "//x/admin" for a host.
-    add(reading::kAuthority, false, [](const std::string& text) {
+    add(reading::kAuthority, true, [](const std::string& text) {
       const std::size_t rest = text.find('/', text.find_first_not_of('/'));
       return text.starts_with("//") && rest != std::string::npos ? text.substr(rest) : text;
     });

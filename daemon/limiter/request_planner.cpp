@@ -36,7 +36,8 @@ class RequestPlanner {
     if (bans != nullptr && access != Access::allow && plan_.verdict == Verdict::pass)
       plan_.banned_for = bans->time_left(plan_.client.address, now_.steady);
     if (plan_.banned_for > 0) plan_.verdict = Verdict::banned;
-    if (plan_.verdict != Verdict::pass) return;
+    if (plan_.verdict != Verdict::pass) return ruleset_.routes().find_own(request_, plan_.routes);
+    ruleset_.routes().find(request_, plan_.routes);
     if (routes.too_many_readings) object(Verdict::ambiguous, ruleset_.strictest_mode());
     if (routes.own != nullptr) plan_route(*routes.own, access);
     for (const OtherRoute& other : routes.others) plan_route(*other.route, access);
@@ -54,8 +55,8 @@ class RequestPlanner {
     for (const std::size_t index : route.limits) {
       const CompiledLimit& compiled = ruleset_.limits()[index];
       const Limit& limit = *compiled.limit;
-      Charge terms{&compiled, &route, policy_.mode_of(route, limit),
-                   route.fail_mode.value_or(limit.fail_mode)};
+      const Terms terms{&compiled, &route, policy_.mode_of(route, limit),
+                        route.fail_mode.value_or(limit.fail_mode)};
       if (terms.mode == Mode::off || limit.exempt.contains_client(plan_.client.address)) continue;
       if (plan_.routes.others.empty() || tighten_planned(terms)) plan_limit(terms, source);
     }
@@ -75,7 +76,7 @@ class RequestPlanner {
   }
 
   // A limit that several routes name is charged once, on the strictest terms. True if it is still to plan.
-  bool tighten_planned(Charge& terms) {
+  bool tighten_planned(const Terms& terms) {
     const auto is_same_limit = [&](const Charge& charge) { return charge.limit == terms.limit; };
     const auto planned = std::ranges::find_if(plan_.charges, is_same_limit);
     if (planned == plan_.charges.end()) return true;
@@ -90,9 +91,14 @@ class RequestPlanner {
     return false;
   }
 
-  void plan_limit(const Charge& terms, const KeySource& source) {
+  void plan_limit(const Terms& terms, const KeySource& source) {
     const Limit& limit = *terms.limit->limit;
-    if (limit.counts_by(KeyPart::Kind::ip) && !limit.keys) return count_address(terms, source.client);
+    limit.counts_by(KeyPart::Kind::ip) && !limit.keys ? count_address(terms, source.client)
+                                                      : count_keys(terms, source);
+  }
+
+  void count_keys(const Terms& terms, const KeySource& source) {
+    const Limit& limit = *terms.limit->limit;
     FoundKeys found = find_keys(limit.key, source);
     if (found.too_many) return reject(terms, Verdict::ambiguous);
     if (found.missing && limit.missing_key == MissingKey::ip) count_address(terms, source.client);
@@ -102,7 +108,7 @@ class RequestPlanner {
     for (FoundKey& each : found.keys) count(terms, std::move(each.key), nullptr);
   }
 
-  void count_listed_keys(const Charge& terms, std::span<FoundKey> keys) {
+  void count_listed_keys(const Terms& terms, std::span<FoundKey> keys) {
     const Limit& limit = *terms.limit->limit;
     absl::InlinedVector<const KeyDirectory::Entry*, 2> entries;
     for (const FoundKey& each : keys) entries.push_back(look_up(*limit.keys, each.key, request_, now_.wall));
@@ -117,25 +123,20 @@ class RequestPlanner {
     }
   }
 
-  void count_address(const Charge& terms, const Prefix& client) {
-    Charge& charge = plan_.charges.emplace_back(terms.limit, terms.route, terms.mode, terms.fail_mode);
-    charge.meters = terms.limit->meters;
-    charge.key.address = client;
+  void count_address(const Terms& terms, const Prefix& client) {
+    plan_.charges.emplace_back(terms, terms.limit->meters).key.address = client;
   }
 
-  void count(Charge charge, Key key, const KeyDirectory::Entry* entry) {
-    charge.meters = charge.limit->meters_for(key, entry);
-    charge.key = std::move(key);
-    const bool shares_id =
-        !charge.key.id.empty() && std::ranges::any_of(plan_.charges, [&](const Charge& other) {
-          return other.limit == charge.limit && other.key.id == charge.key.id;
-        });
-    if (!shares_id) plan_.charges.push_back(std::move(charge));
+  void count(const Terms& terms, Key key, const KeyDirectory::Entry* entry) {
+    const std::span<const Meter> meters = terms.limit->meters_for(key, entry);
+    const auto has_same_id = [&](const Charge& other) {
+      return other.limit == terms.limit && other.key.id == key.id;
+    };
+    if (key.id.empty() || std::ranges::none_of(plan_.charges, has_same_id))
+      plan_.charges.emplace_back(terms, meters).key = std::move(key);
   }
 
-  void reject(const Charge& terms, Verdict rejection) {
-    plan_.charges.emplace_back(terms).rejection = rejection;
-  }
+  void reject(const Terms& terms, Verdict rejection) { plan_.charges.push_back({terms, {}, rejection}); }
 
   const Ruleset& ruleset_;
   const Policy& policy_;
@@ -153,8 +154,8 @@ void plan_request(const Ruleset& ruleset, const BanList* bans, const Request& re
   out.guard = nullptr;
   out.banned_for = 0;
   out.client = ruleset.clients().find(request);
-  ruleset.routes().find(request, out.routes);
-  if (ruleset.policy().enabled) RequestPlanner(ruleset, request, now, out).run(bans);
+  if (!ruleset.policy().enabled) return ruleset.routes().find(request, out.routes);
+  RequestPlanner(ruleset, request, now, out).run(bans);
 }
 
 }  // namespace rlbpf

@@ -37,6 +37,11 @@ std::optional<RouteMatch> fold_match(const RouteMatch& match) {
   return folded;
 }
 
+bool takes(const Route& route, ReadingKinds kinds) {
+  if (route.path_readings == 0) return (kinds & ~reading::kSegments) == 0;
+  return (kinds & reading::kOptional & ~route.path_readings) == 0;
+}
+
 bool is_fetch(std::string_view method) { return method == "GET" || method == "HEAD"; }
 
 }  // namespace
@@ -52,15 +57,17 @@ class RouteFinder::Search {
     normalise_path(sent_.path, paths.emplace_back().path);
     out_.own = finder_.router_.find(as(sent_.method, paths.front().path));
     const bool only_fetches = is_fetch(sent_.method) && std::ranges::all_of(overrides, is_fetch);
-    const bool fits =
-        !finder_.tests_paths_ || finder_.paths_.read(sent_.path, {out_.own, only_fetches}, paths);
-    out_.too_many_readings = !fits || overrides.size() > kMostOverrides;
+    const std::size_t methods = 1 + overrides.size();
+    out_.too_many_readings =
+        overrides.size() > kMostOverrides ||
+        (finder_.tests_paths_ && !finder_.paths_.read(sent_.path, {out_.own, only_fetches, methods}, paths));
 
     // Where nothing else matches, "/users/a%2Fb" belongs to "/users/:id", and goes to its upstream.
     if (const auto literal = std::ranges::find_if(paths, &PathReading::is_literal);
         out_.own == nullptr && literal != paths.end())
       out_.own = finder_.router_.find(as(sent_.method, literal->path));
 
+    if (out_.too_many_readings) return;
     try_method(sent_.method, 0, paths);
     for (const std::string& method : overrides) try_method(method, reading::kMethod, paths);
   }
@@ -96,8 +103,7 @@ class RouteFinder::Search {
   }
 
   void add(const Route* route, ReadingKinds kinds, const Request& request, const Request* alias_of) {
-    if (route == nullptr || route == out_.own || (kinds & reading::kOptional & ~route->path_readings) != 0)
-      return;
+    if (route == nullptr || route == out_.own || !takes(*route, kinds)) return;
     // The policy has put an exception for that spelling before this route, as for "/health.json" before a
     // catch-all. An alias must not undo it.
     if (alias_of != nullptr && request_matches(route->match, *alias_of)) return;
@@ -126,11 +132,25 @@ RouteFinder::RouteFinder(std::span<const Route> routes) : router_(routes), paths
   if (!folded_routes_.empty()) folded_router_.emplace(folded_routes_);
 }
 
+void RouteFinder::find_own(const Request& request, MatchedRoutes& out) const {
+  std::string normalised;
+  Request plain = request;
+  if (tests_paths_ && !paths_.is_plain(request.path)) {
+    normalise_path(request.path, normalised);
+    plain.path = normalised;
+  }
+  out = {router_.find(plain)};
+}
+
 void RouteFinder::find(const Request& request, MatchedRoutes& out) const {
   out.others.clear();
   out.too_many_readings = false;
-  std::vector<std::string> overrides;
-  if (tests_methods_) overrides = overriding_methods(request);
+  if (!tests_paths_ && !tests_methods_) {
+    out.own = router_.find(request);
+    return;
+  }
+  const std::vector<std::string> overrides =
+      tests_methods_ ? overriding_methods(request) : std::vector<std::string>();
   const bool has_one_method =
       overrides.empty() && !(tests_methods_ && equals_ignoring_case(request.method, "HEAD"));
   const bool has_one_path =

@@ -30,6 +30,8 @@ class RouteFinder {
   explicit RouteFinder(std::span<const Route> routes);
 
   void find(const Request& request, MatchedRoutes& out) const;
+  // For a request that is refused whatever it asks for.
+  void find_own(const Request& request, MatchedRoutes& out) const;
 
  private:
   class Search;

@@ -44,13 +44,49 @@ bool type_matches(std::string_view pattern, std::string_view type) {
   return equals_ignoring_case(pattern, type);
 }
 
-bool route_path_matches(const RouteMatch& match, std::string_view path) {
+// A path, which is made valid UTF-8 only once however many regexes are tried on it.
+class TriedPath {
+ public:
+  explicit TriedPath(std::string_view path) : text(path) {}
+
+  bool matches(const RE2& regex) {
+    if (!std::exchange(is_checked_, true) && !is_ascii(text)) mended_ = with_bad_bytes_replaced(text);
+    return RE2::PartialMatch(mended_.empty() ? re2::StringPiece(text.data(), text.size()) : mended_, regex);
+  }
+
+  const std::string_view text;
+
+ private:
+  bool is_checked_ = false;
+  std::string mended_;
+};
+
+bool route_path_matches(const RouteMatch& match, TriedPath& tried) {
   if (match.path_kind == PathKind::any) return true;
-  if (match.path_kind == PathKind::regex) return regex_matches(*match.path_regex, path);
+  if (match.path_kind == PathKind::regex) return tried.matches(*match.path_regex);
+  const std::string_view path = tried.text;
   return std::ranges::any_of(match.paths, [&](std::string_view wanted) {
     if (match.path_kind == PathKind::prefix) return path.starts_with(wanted);
     return match.path_kind == PathKind::literal ? path == wanted : path_matches(wanted, path);
   });
+}
+
+bool matches_but_for_host(const RouteMatch& match, const Request& request, TriedPath& path) {
+  const auto is_method = [&](const std::string& method) {
+    return equals_ignoring_case(method, request.method);
+  };
+  const auto is_listed_type = [&](std::string_view value) {
+    return std::ranges::any_of(
+        match.content_types, [&](const std::string& type) { return type_matches(type, media_type(value)); });
+  };
+  const auto passes = [&](const HeaderTest& test) {
+    const bool found =
+        any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
+    return found != (test.kind == HeaderTest::Kind::absent);
+  };
+  return (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
+         (match.content_types.empty() || any_line(request, "Content-Type", is_listed_type)) &&
+         std::ranges::all_of(match.headers, passes) && route_path_matches(match, path);
 }
 
 }  // namespace
@@ -71,21 +107,8 @@ bool path_matches(std::string_view pattern, std::string_view path) {
 }
 
 bool request_matches(const RouteMatch& match, const Request& request) {
-  const auto is_method = [&](const std::string& method) {
-    return equals_ignoring_case(method, request.method);
-  };
-  const auto is_listed_type = [&](std::string_view value) {
-    return std::ranges::any_of(
-        match.content_types, [&](const std::string& type) { return type_matches(type, media_type(value)); });
-  };
-  const auto passes = [&](const HeaderTest& test) {
-    const bool found =
-        any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
-    return found != (test.kind == HeaderTest::Kind::absent);
-  };
-  return (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
-         (match.content_types.empty() || any_line(request, "Content-Type", is_listed_type)) &&
-         std::ranges::all_of(match.headers, passes) && route_path_matches(match, request.path);
+  TriedPath path(request.path);
+  return matches_but_for_host(match, request, path);
 }
 
 Router::Router(std::span<const Route> routes) : routes_(routes) {
@@ -118,9 +141,11 @@ Router::Router(std::span<const Route> routes) : routes_(routes) {
 
 const Route* Router::find(const Request& request) const {
   std::size_t first = routes_.size();
+  TriedPath path(request.path);
   for_entries(request.host, request.path, [&](std::uint32_t entry) {
     const std::size_t route = entry >> 1;
-    if (route < first && (entry % 2 == 1 || request_matches(routes_[route].match, request))) first = route;
+    if (route < first && (entry % 2 == 1 || matches_but_for_host(routes_[route].match, request, path)))
+      first = route;
     return route < first;
   });
   return first < routes_.size() ? &routes_[first] : nullptr;

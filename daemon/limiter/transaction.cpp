@@ -28,9 +28,10 @@ void Transaction::begin(std::span<const Charge> charges) {
       steps_.push_back({.charge = &charge, .objection = charge.rejection});
     const std::uint64_t hash = charge.key.hash(table_);
     for (const Meter& meter : charge.meters) {
-      steps_.push_back({.charge = &charge,
-                        .counter = charge.limit->counter(hash, meter),
-                        .shared = store_ != nullptr && charge.limit->limit->sync != Sync::local});
+      // In place: a copy would read back what was just written, at a cost that shows.
+      Step& step = steps_.emplace_back(&charge);
+      step.counter = charge.limit->counter(hash, meter);
+      step.shared = store_ != nullptr && step.limit().sync != Sync::local;
     }
   }
 }

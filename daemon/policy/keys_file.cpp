@@ -66,6 +66,7 @@ Column column_named(std::string_view name) {
 // What to write instead of an unknown column that seems meant to end a key or to give its rate.
 std::optional<std::string> likely_column(std::string_view name) {
   const std::string letters = letters_of(name);
+  if (letters.contains("interactive") || letters.contains("delimit")) return std::nullopt;
   const auto has_any = [&](std::initializer_list<std::string_view> words) {
     return std::ranges::any_of(words, [&](std::string_view word) { return letters.contains(word); });
   };

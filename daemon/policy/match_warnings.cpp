@@ -14,7 +14,9 @@ void warn_of_foreign_path(const Value& where, std::string_view path, RouteMatch:
   static const RE2 kRegexSyntax(R"(\$$|\.[*+]|\\[dw.]|\[\^|\[\w-\w|\(\w+\||/:\w+[(+])");
   std::string text(path);
   const bool has_placeholder = RE2::GlobalReplace(&text, kPlaceholder, R"(/:\1\2\3)") > 0;
-  if (kind != RouteMatch::PathKind::pattern && (has_placeholder || text.contains("/:"))) {
+  static const RE2 kPartOfSegment(R"(\.:\w|[^/]\{\w*\}|/\{\w*\}[^/])");
+  if ((kind != RouteMatch::PathKind::pattern && (has_placeholder || text.contains("/:"))) ||
+      RE2::PartialMatch(std::string(path), kPartOfSegment)) {
     where.warning("a placeholder stands for itself here; use path_regex, with [^/]+ for a segment");
   } else if (has_placeholder) {
     where.warning(fmt::format("that placeholder stands for itself here; write {}", printable(text)));
@@ -40,6 +42,8 @@ void warn_of_foreign_regex(const Value& where, std::string_view regex) {
   RE2::GlobalReplace(&needed, kOptional, "_");
   if (needed.contains("\\?") || needed.contains("[?]")) {
     where.warning("this looks for a query, but paths are matched without theirs");
+  } else if (needed.contains("/:")) {
+    where.warning("a placeholder stands for itself here; write [^/]+ for a segment");
   } else if (RE2::PartialMatch(needed, kEscape)) {
     where.warning("paths are matched with %XX decoded; write the character itself");
   } else if (RE2::PartialMatch(std::string(regex), kStartsWithWord)) {

@@ -102,6 +102,7 @@ struct KeyPart {
   std::string name;
 
   bool is_secret() const { return kind >= Kind::bearer; }
+  bool is_forgeable() const { return is_secret() && kind != Kind::claim; }
   // Empty if the part is not read from one header.
   std::string_view header_name() const {
     return kind == Kind::bearer ? "Authorization" : kind == Kind::header ? std::string_view(name) : "";

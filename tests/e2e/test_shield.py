@@ -124,7 +124,7 @@ def test_routes_rank_by_path_and_filters_do_not_rank(testbed):
         "/a/b/1": 5,
         "//a/x/../%62/1": 4,  # With its dots unresolved it meets the regex too, which is stricter.
         "//x/../a/b/./%31": 5,
-        "/a/b/1/": 4,
+        "/a/b/1/": 5,  # Without its slash it meets the exact path too, which has had more requests.
         "/a/%2562/1": 2,
         "/a/free": None,
         "/a/free/x": 2,

@@ -33,7 +33,8 @@ TEST(Keys, AParameterCountsUnderEveryNameThatABackendGivesIt) {
       "query:api_key", with_query, "api_key=k",
       {"api.key=k", "api+key=k", "api%5Bkey=k", "+api_key=k", "api_key%00x=k", "api_key[]=k", "api.key[0]=k",
        "[api_key]=k", "API_KEY=k", "?api_key=k", "x=1;api_key=k", "api_key=k;x", "api_key=decoy&api.key=k"},
-      {"api_keys=k", "xapi_key=k", "api-key=k", "api_key=K", "api_key=k%3Bx", "x=api_key%3Dk"});
+      {"api_keys=k", "api_key1=k", "api_key[name]=k", "xapi_key=k", "api-key=k", "api_key=K", "api_key=k%3Bx",
+       "x=api_key%3Dk"});
 }
 
 TEST(Keys, ACookieCountsInEveryEncoding) {
@@ -61,6 +62,14 @@ TEST(Keys, ATokensSignatureCountsInEveryEncoding) {
   expect_one_budget("bearer", with_credentials, "Bearer eyJ9.e30.ab-A",
                     {"Bearer eyJ9.e30.ab+A", "Token eyJ9.e30.ab-A==", "eyJ9.e30.ab-A"},
                     {"Bearer eyJ9.e30.ab-B"});
+}
+
+TEST(Keys, WhatFollowsACredentialGivesItNoNewBudget) {
+  for (const std::string key : {"header:Authorization", "bearer"}) {
+    expect_one_budget(key, with_credentials, "Bearer k",
+                      {"Bearer k x", "Bearer k, a=1", "Bearer k;a", R"(Bearer token="k")"}, {"Bearer kx"});
+    expect_one_budget(key, with_credentials, "Signature v=1, id=a", {}, {"Signature v=1, id=b"});
+  }
 }
 
 TEST(Keys, AnotherNameForAKeyDoesNotStandInForIt) {

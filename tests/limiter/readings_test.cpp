@@ -87,18 +87,19 @@ TEST(Readings, AnExceptionBeforeACatchAllHoldsForHonestRequestsAlone) {
     std::string exception;
     std::vector<std::string_view> free, caught;
   };
-  const Case cases[]{
-      {"path: /health.json", {"GET /health.json"}, {"GET /health"}},
-      {"path_prefix: /Static/",
-       {"GET /Static/", "GET /Static/A.txt", "GET /Static/a;jsessionid=1", "GET /Static/a%2Fb"},
-       {"GET /Static/..;/secret", "GET /Static/..%5Csecret", "GET //Static/secret",
-        "GET /secret/../Static/a"}},
-      {"path: /users/:id/avatar",
-       {"GET /users/CORP%5Cbob/avatar", "GET /users/a;b/avatar", "GET /users/a.py/avatar"},
-       {}},
-      {"path_prefix: /remote.php/dav/", {"PUT /remote.php/dav/a.txt"}, {}},
-      {"path_regex: '\\.css$'", {"GET /a.css"}, {"GET /secret;.css", "GET /secret.php/a.css"}},
-      {"methods: [HEAD, POST]", {"HEAD /", "POST /"}, {"POST /?_method=GET"}}};
+  const Case cases[]{{"path: /health.json", {"GET /health.json"}, {"GET /health"}},
+                     {"path_prefix: /Static/",
+                      {"GET /Static/", "GET /Static/A.txt", "GET //Static/a", "GET /Static/a;jsessionid=1",
+                       "GET /Static/a%2Fb"},
+                      {"GET /Static/..;/secret", "GET /Static/..%5Csecret", "GET /secret/../Static/a"}},
+                     {"path: /users/:id/avatar",
+                      {"GET /users/CORP%5Cbob/avatar", "GET /users/a;b/avatar", "GET /users/a.py/avatar"},
+                      {"GET /users/admin.php/avatar"}},
+                     {"path_prefix: /remote.php/dav/", {"PUT /remote.php/dav/a.txt"}, {}},
+                     {"path_regex: '\\.css$'",
+                      {"GET /a.css", "GET /lib/highlight.py/a.css"},
+                      {"GET /secret;.css", "GET /secret.php/a.css"}},
+                     {"methods: [HEAD, POST]", {"HEAD /", "POST /"}, {"POST /?_method=GET"}}};
   for (const auto& [exception, free, caught] : cases) {
     const std::string routes = "{match: {" + exception + "}}, {limits: [a]}";
     for (const auto line : free)
@@ -123,6 +124,22 @@ TEST(Readings, EachCanBeSwitchedOffForThePolicyOrARoute) {
           << chosen << ": " << line;
     }
   }
+}
+
+TEST(Readings, WithNoneOnlyThoseOfSegmentsRemain) {
+  const std::string route = limited("path: /u/:id");
+  EXPECT_EQ(passed_under(route, call_of("GET /u/a%2Fb"), "path_readings: []"), 2);
+  for (const auto line : {"GET /u\\a", "GET //x/u/a"})
+    EXPECT_EQ(passed_under(route, call_of(line), "path_readings: []"), 3) << line;
+}
+
+TEST(Readings, ALongPathMayHaveOnlyAFew) {
+  const std::string start = "GET /" + std::string(30'000, 'a');
+  const auto status_of = [](const std::string& line) {
+    return Gateway("limits: {a: {rate: 2/h}}\nroutes: [" + limited("path: /a") + "]").send(call_of(line));
+  };
+  EXPECT_EQ(status_of(start + "/A.json"), 200);
+  EXPECT_EQ(status_of(start + "/A.php/x.y.z/"), 400);
 }
 
 TEST(Readings, TheStrictestModeOfASharedLimitHolds) {

@@ -26,6 +26,8 @@ TEST(Warnings, NameTheSpellingForAnotherRoutersPattern) {
       {"path: /api/<int:id>", "write /api/:id"},
       {"path: '/api/[id]'", "write /api/:id"},
       {"path_prefix: /api/:id/", "use path_regex"},
+      {"path: '/u/{id}.json'", "use path_regex"},
+      {"path_regex: '^/u/:id$'", "write [^/]+"},
       {"path: /api/*/posts", ":name stands for one segment"},
       {"path: /api/.*", "belongs in path_regex"},
       {"path: /app#top", "never send"},
@@ -53,6 +55,9 @@ TEST(Warnings, PointOutWhatAPolicyDoesNotMean) {
       {"limits:\n  a:\n    key: header: X-Api-Key\n", "as header:X-Api-Key"},
       {"mode: detect\nroutes: [{" + jwt + "}]", "no valid token"},
       {"mode: detect\nroutes: [{mode: block, " + jwt + "}]", ""},
+      {"routes: [{match: {path: /a}}, {match: {path_prefix: /a/}, " + jwt + "}]",
+       "take 'trailing_slash' out"},
+      {"routes: [{match: {path: /a.json}}, {" + jwt + "}]", ""},
       {"path_readings: [cases]", "did you mean 'case'"}};
   for (const auto& [yaml, words] : cases) expect_words(remarks_on(yaml), words, yaml);
 }
