@@ -15,3 +15,5 @@ target_link_libraries(bench_limiter PRIVATE rlbpf_limiter benchmark::benchmark)
 
 rlbpf_benchmark(sizing sizing.cpp ../fleet/clocked_redis.cpp ../fleet/simulation.cpp)
 target_link_libraries(bench_sizing PRIVATE rlbpf_fleet)
+
+rlbpf_benchmark(floor floor.cpp)

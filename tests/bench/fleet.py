@@ -3,12 +3,14 @@
 import os
 import re
 
-from bench.load import Counts, alternate, verdict, wrk
+from bench.load import Counts, wrk
+from bench.rounds import alternate, at_least, medians, ratios
 from bench.servers import OTHER_CPU, Limit, Measured, start_backend, start_rlbpf
 from lab.redis import Redis
 from lab.testbed import Testbed
 
 ROUNDS = 5
+SECONDS = 1
 AMPLE = Limit(1_000_000, 1_000_000)
 KEY_COUNTS = {"hot keys": 8, "100,000 slow keys": 100_000}
 
@@ -43,12 +45,13 @@ def compare(testbed: Testbed, redis: Redis, gateways: dict[str, Measured], scene
 
     def load(gateway: Measured) -> Counts:
         before = script_calls(redis)
-        counts = wrk(gateway, "/", "-s", script)
+        counts = wrk(gateway, SECONDS, "/", "-s", script)
         totals[gateway][0] += counts.requests
         totals[gateway][1] += script_calls(redis) - before
         return counts
 
-    results = dict(zip(gateways, alternate(list(gateways.values()), load, ROUNDS), strict=True))
+    rounds = dict(zip(gateways, alternate(list(gateways.values()), load, ROUNDS), strict=True))
+    results = {name: medians(each) for name, each in rounds.items()}
     print(f"{scene:20} requests/s  CPU, us  p99, ms  calls/request  to no Redis")
     for name, result in results.items():
         requests, calls = totals[gateways[name]]
@@ -56,11 +59,8 @@ def compare(testbed: Testbed, redis: Redis, gateways: dict[str, Measured], scene
         share = result.per_second / results["no Redis"].per_second
         print(f"  {name:18}{figures}{calls / requests:15.3f}{share:12.2f}x")
     if scene == "hot keys":
-        print(
-            "  leased:",
-            verdict(results["leased"].per_second / results["no Redis"].per_second, 0.9),
-            "\n",
-        )
+        shares = ratios(rounds["leased"], rounds["no Redis"], lambda each: each.per_second)
+        print(f"  leased: {at_least(shares, 0.9)}\n")
 
 
 def main() -> None:

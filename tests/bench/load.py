@@ -1,29 +1,22 @@
-"""Rounds of load from wrk and h2load."""
+"""One round of load from wrk or h2load."""
 
+import math
 import re
-import statistics
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
-from bench.servers import OTHER_CPU, Measured
+from bench.servers import GRPC_MESSAGE, GRPC_METHOD, OTHER_CPU, Measured
 from lab.commands import Argument
 from lab.network import LOOPBACK
 
 CONNECTIONS = 64
-SECONDS = 1
-
-
-@dataclass(frozen=True)
-class Round:
-    per_second: float
-    cpu_us: float  # of the gateway, for each request
-    p99_ms: float
+HTTP2_CONNECTIONS = 8
 
 
 @dataclass(frozen=True)
 class Counts:
     requests: int
     refused: int
+    per_second: float
     p99_ms: float = float("nan")
 
 
@@ -32,55 +25,60 @@ def _find(pattern: str, text: str) -> str:
     return found[1] if found else "0"
 
 
-def wrk(gateway: Measured, target: str = "/", *options: Argument, tls: bool = False) -> Counts:
+def _run(gateway: Measured, *command: Argument) -> str:
+    return gateway.host.run("taskset", "-c", str(OTHER_CPU), *command)
+
+
+def wrk(
+    gateway: Measured, seconds: float, target: str = "/", *options: Argument, tls: bool = False
+) -> Counts:
     url = f"http{'s' * tls}://{LOOPBACK}:{gateway.port + tls}{target}"
     # wrk's own handshakes are slow, and would fill the round.
     connections = CONNECTIONS // 4 if tls else CONNECTIONS
-    command = ["wrk", "--latency", "-t1", f"-c{connections}", f"-d{SECONDS}s", *options, url]
-    report = gateway.host.run("taskset", "-c", str(OTHER_CPU), *command)
+    duration = f"-d{math.ceil(seconds)}s"
+    command = ["wrk", "--latency", "-t1", f"-c{connections}", duration, *options, url]
+    if seconds % 1:
+        # wrk counts in whole seconds, but also reports when it is interrupted.
+        command[:0] = ["timeout", "--foreground", "--preserve-status", "-sINT", str(seconds)]
+    report = _run(gateway, *command)
     unit = {"us": 1e-3, "ms": 1.0, "s": 1e3}[_find(r"99%\s+[\d.]+(\w+)", report)]
     return Counts(
         int(_find(r"(\d+) requests in", report)),
         int(_find(r"3xx responses: (\d+)", report)),
+        float(_find(r"Requests/sec:\s+([\d.]+)", report)),
         float(_find(r"99%\s+([\d.]+)", report)) * unit,
     )
 
 
-def h2load(gateway: Measured) -> Counts:
-    command = [
-        "h2load",
-        "-c8",
-        f"-m{CONNECTIONS // 8}",
-        f"-D{SECONDS}",
-        f"https://{LOOPBACK}:{gateway.port + 1}/",
+def _h2load(gateway: Measured, seconds: float, *arguments: Argument) -> str:
+    streams = f"-c{HTTP2_CONNECTIONS}", f"-m{CONNECTIONS // HTTP2_CONNECTIONS}"
+    return _run(gateway, "h2load", *streams, f"-D{round(1e3 * seconds)}ms", *arguments)
+
+
+def h2load(gateway: Measured, seconds: float) -> Counts:
+    report = _h2load(gateway, seconds, f"https://{LOOPBACK}:{gateway.port + 1}/")
+    done = int(_find(r"(\d+) done", report))
+    return Counts(done, int(_find(r"(\d+) failed", report)), done / seconds)
+
+
+def grpc_calls(gateway: Measured, seconds: float) -> Counts:
+    """Unary calls over h2c.
+
+    A failed call has status 200 too, and h2load reads no trailers. So one call is read in full
+    beforehand, and of the rest, those that bring no message count as refused.
+    """
+    message = gateway.folder / "message"
+    message.write_bytes(GRPC_MESSAGE)
+    call: list[Argument] = [
+        *("-H", "content-type: application/grpc", "-H", "te: trailers", "-d", message),
+        f"http://{LOOPBACK}:{gateway.port}{GRPC_METHOD}",
     ]
-    report = gateway.host.run("taskset", "-c", str(OTHER_CPU), *command)
-    return Counts(int(_find(r"(\d+) done", report)), int(_find(r"(\d+) failed", report)))
+    frames = _run(gateway, "nghttp", "--verbose", "--null-out", *call)
+    if not re.search(r"recv DATA frame.*\) grpc-status: 0\n", frames, re.DOTALL):
+        raise RuntimeError(f"a call through {gateway.name} failed:\n{frames}\n{gateway.log}")
 
-
-def alternate(
-    gateways: Sequence[Measured],
-    load: Callable[[Measured], Counts],
-    rounds: int,
-    *,
-    refusing: bool = False,
-) -> list[Round]:
-    """Each gateway's medians. A round with the wrong answers is an error, not a figure."""
-    results: list[list[Round]] = [[] for _ in gateways]
-    for _ in range(rounds):
-        for gateway, rounds_so_far in zip(gateways, results, strict=True):
-            before = gateway.cpu_seconds()
-            counts = load(gateway)
-            spent = gateway.cpu_seconds() - before
-            if abs(counts.refused - counts.requests * refusing) >= counts.requests / 100:
-                raise RuntimeError(f"{gateway.name} gave {counts}\n{gateway.log}")
-            rounds_so_far.append(
-                Round(counts.requests / SECONDS, 1e6 * spent / counts.requests, counts.p99_ms)
-            )
-    return [
-        Round(*map(statistics.median, zip(*map(astuple, each), strict=True))) for each in results
-    ]
-
-
-def verdict(ratio: float, least: float) -> str:
-    return f"{ratio:.2f}x (at least {least}x: {'met' if ratio >= least else 'MISSED'})"
+    report = _h2load(gateway, seconds, *call)
+    done = int(_find(r"(\d+) done", report))
+    messages = int(_find(r"\((\d+)\) data", report)) // len(GRPC_MESSAGE)
+    failed = max(int(_find(r"(\d+) failed", report)), done - messages)
+    return Counts(done, failed, done / seconds)

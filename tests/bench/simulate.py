@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench.load import verdict
+from bench.rounds import Spread, at_least
 from lab.cli import BINARY
 from lab.commands import Argument
 
@@ -62,7 +62,8 @@ def main() -> None:
     ]
     for name, (seconds, cpu, memory) in zip(commands, results, strict=True):
         print(f"  {name:22}{seconds:9.2f}{cpu:8.2f}{memory:10.1f}")
-    print("  speed, to awk:", verdict(results[1][0] / results[0][0], 1.0))
+    speed = Spread(awk[0] / ours[0] for ours, awk, _ in rounds)
+    print("  speed, to awk:", at_least(speed, 1.0))
 
 
 if __name__ == "__main__":
