@@ -14,6 +14,16 @@ foreach(module grpc++ hiredis libbpf libmnl libnghttp2 libxxhash prometheus-cpp-
   pkg_check_modules(${module} REQUIRED IMPORTED_TARGET ${module})
 endforeach()
 
+# By the function and not the version, as distributions have added it to older releases.
+include(CheckCXXSymbolExists)
+set(CMAKE_REQUIRED_LIBRARIES PkgConfig::libnghttp2)
+check_cxx_symbol_exists(nghttp2_option_set_max_continuations nghttp2/nghttp2.h NGHTTP2_BOUNDS_CONTINUATIONS)
+unset(CMAKE_REQUIRED_LIBRARIES)
+if(NOT NGHTTP2_BOUNDS_CONTINUATIONS)
+  unset(NGHTTP2_BOUNDS_CONTINUATIONS CACHE)
+  message(FATAL_ERROR "nghttp2 must bound CONTINUATION frames (CVE-2024-28182): use 1.61 or later, or a patched package")
+endif()
+
 find_program(BPF_CLANG NAMES clang-19 clang REQUIRED)
 find_program(BPFTOOL bpftool PATHS /usr/sbin REQUIRED)
 find_program(GRPC_CPP_PLUGIN grpc_cpp_plugin REQUIRED)

@@ -21,6 +21,7 @@ Result<> Enforcer::enforce(const std::shared_ptr<Policy>& policy, const std::fun
     for (const Route& route : wanted.routes) {
       for (const BackendUrl& url : route.upstream) hosts.insert(url.host);
     }
+    hosts.erase("");  // of a unix socket
     resolver_.want("upstreams", hosts);
   };
   const std::shared_ptr<const Ruleset> previous = ruleset();

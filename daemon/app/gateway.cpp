@@ -1,5 +1,7 @@
 #include "app/gateway.hpp"
 
+#include <sys/resource.h>
+
 #include <algorithm>
 
 #include "limiter/answer.hpp"
@@ -9,6 +11,13 @@ namespace rlbpf {
 namespace {
 
 constexpr Nanos kResolvePeriod = 10 * kSecond;
+
+// One client's streams must leave descriptors for the others.
+ProxyBounds within_descriptors(ProxyBounds bounds) {
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0)
+    bounds.streams_per_client = std::min<std::size_t>(bounds.streams_per_client, files.rlim_cur / 4);
+  return bounds;
+}
 
 }  // namespace
 
@@ -22,7 +31,7 @@ Gateway::Gateway(const RunOptions& options, EventLoop& loop)
                  });
                }),
       services{.keys = keys,
-               .bounds = options.bounds,
+               .bounds = within_descriptors(options.bounds),
                .answer_admin = std::bind_front(&Gateway::answer_admin, this)},
       policies(options.state_folder, options.policy,
                [this](const auto& policy, const auto& commit) { return enforcer->enforce(policy, commit); }) {
@@ -137,7 +146,7 @@ std::vector<std::string> Gateway::setup_notices() const {
   const auto ruleset = enforcer->ruleset();
   if (!(options.listen.empty() && options.tls_listen.empty()) && options.upstream.empty() &&
       std::ranges::all_of(ruleset->policy().routes,
-                          [](const Route& route) { return route.upstream.empty(); })) {
+                          [](const Route& route) { return route.upstream.empty() && !route.reply; })) {
     notices.emplace_back("the proxy has no backend, so it answers 502; give it --upstream");
   }
   if (const std::uint64_t count = proxy ? proxy->total(&WorkerStats::unreadable_clients) : 0; count > 0) {
@@ -146,6 +155,10 @@ std::vector<std::string> Gateway::setup_notices() const {
                     "those share the proxy's budget; the log shows the header",
                     count));
   }
+  if (const std::uint64_t count = proxy ? proxy->total(&WorkerStats::unbuffered_bodies) : 0; count > 0)
+    notices.push_back(fmt::format(
+        "request bodies were passed on before they were whole, for want of memory to hold them ({} so far)",
+        count));
   return notices;
 }
 

@@ -25,6 +25,7 @@ struct RunOptions {
   std::vector<std::string> tls_keys;
   bool proxy_protocol = false;
   std::vector<BackendUrl> upstream;
+  std::string upstream_server_name;
   std::string upstream_ca;
   ProxyBounds bounds;
   std::size_t workers = 0;

@@ -49,6 +49,7 @@ void print_explanation(const v1::Explanation& explanation) {
                 : explanation.readings().empty() ? "none, so it is not limited"
                                                  : "none"}};
   for (const std::string& url : explanation.upstream()) rows.push_back({"Upstream", url});
+  if (explanation.responds() != 0) rows.push_back({"Responds", std::to_string(explanation.responds())});
   for (const v1::Explanation::Reading& reading : explanation.readings()) {
     rows.push_back(
         {"Also read as", fmt::format("{} {} ({}), which meets {}{}", reading.method(), reading.path(),

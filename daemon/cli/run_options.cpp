@@ -66,6 +66,15 @@ Result<std::size_t> header_size(const std::string& text) {
   return static_cast<std::size_t>(*bytes);
 }
 
+auto size_up_to(std::size_t most, std::string_view written) {
+  return [=](const std::string& text) -> Result<std::size_t> {
+    const auto bytes = parse_size(text);
+    RLBPF_CHECK(bytes);
+    if (*bytes > static_cast<double>(most)) return fail("must be at most {}", written);
+    return static_cast<std::size_t>(*bytes);
+  };
+}
+
 Result<std::string> interface_name(const std::string& text) {
   if (text.empty() || text.size() >= IFNAMSIZ || text.find_first_of("/ ,") != std::string::npos)
     return fail("'{}' is not an interface's name; 'ip link' lists them", printable(text));
@@ -95,7 +104,7 @@ std::vector<RunOption> make_table() {
       {"max-sources", "N", "1048576", "Buckets in the kernel",
        SETS(kernel.most_sources, count_within(1, 1 << 26))},
       {"max-keys", "N", "1048576", "Counters in the proxy", SETS(most_keys, count_within(1, 1 << 30))},
-      {"listen", "ADDR:PORT", "", "Proxy HTTP", SETS(listen, Endpoint::parse), Arity::many},
+      {"listen", "ADDR:PORT", "", "Proxy HTTP/1 and h2c", SETS(listen, Endpoint::parse), Arity::many},
       {"tls-listen", "ADDR:PORT", "", "Proxy HTTPS, with HTTP/1.1 and HTTP/2",
        SETS(tls_listen, Endpoint::parse), Arity::many},
       {"tls-cert", "FILE", "", "A PEM certificate with its chain; read again on SIGHUP",
@@ -110,6 +119,8 @@ std::vector<RunOption> make_table() {
        Arity::many},
       {"upstream-ca", "FILE", "", "Verify https backends by these certificates, not the system's",
        SETS(upstream_ca, any_text)},
+      {"upstream-server-name", "NAME", "", "Verify each --upstream by this name, not its own",
+       SETS(upstream_server_name, any_text)},
       {"policy", "PATH", "", "Applied at start and on SIGHUP; without it, the built-in default",
        SETS(policy, any_text)},
       {"trusted-proxy", "CIDR", "", "Replaces the policy's client_ip.trusted_proxies",
@@ -146,6 +157,15 @@ std::vector<RunOption> make_table() {
        SETS(bounds.connections_per_client, count_within(1, 1 << 30))},
       {"max-streams", "N", std::to_string(bounds.streams), "At once on an HTTP/2 connection",
        SETS(bounds.streams, count_within(1, 10'000))},
+      {"max-client-streams", "N", std::to_string(bounds.streams_per_client),
+       "Of one client at once, to HTTP/1 backends",
+       SETS(bounds.streams_per_client, count_within(0, 1 << 30))},
+      {"body-buffer", "SIZE", fmt::format("{}KiB", bounds.body_buffer >> 10),
+       "A body up to this size is read whole before a backend is used",
+       SETS(bounds.body_buffer, size_up_to(16 << 20, "16MiB"))},
+      {"min-rate", "SIZE", std::to_string(bounds.min_rate),
+       "Bytes a second that a client must send or take of a body",
+       SETS(bounds.min_rate, size_up_to(1 << 30, "1GiB"))},
       {"header-timeout", "D", time(bounds.header_time), "For a client to send a request's headers",
        SETS(bounds.header_time, some_time)},
       {"body-timeout", "D", time(bounds.body_time), "For a client to send or take more of a body",
@@ -156,7 +176,10 @@ std::vector<RunOption> make_table() {
        SETS(bounds.connect_time, some_time)},
       {"upstream-timeout", "D", time(bounds.upstream_time), "For a backend to send or take more",
        SETS(bounds.upstream_time, some_time)},
-      {"stream-timeout", "D", time(bounds.stream_time), "For a silent WebSocket or event stream",
+      {"upstream-idle-timeout", "D", time(bounds.upstream_idle_time),
+       "For an idle connection to a backend; keep it below the backend's own",
+       SETS(bounds.upstream_idle_time, some_time)},
+      {"stream-timeout", "D", time(bounds.stream_time), "For a silent WebSocket, event stream or gRPC stream",
        SETS(bounds.stream_time, some_time)},
       {"drain-timeout", "D", time(bounds.drain_time), "For requests to finish after SIGTERM",
        SETS(bounds.drain_time, some_time)},
@@ -209,6 +232,12 @@ Result<RunOptions> make_run_options(const std::vector<Settings>& layers) {
     return fail("--tls-listen and --tls-cert need each other");
   if (!options.tls_keys.empty() && options.tls_keys.size() != options.tls_certificates.size())
     return fail("give a --tls-key for each --tls-cert, in the same order");
+  if (const auto agree = check_one_protocol(options.upstream); !agree)
+    return fail("--upstream: {}", agree.error());
+  if (!options.upstream_server_name.empty()) {
+    if (const auto set = set_server_name(options.upstream, options.upstream_server_name); !set)
+      return fail("--upstream-server-name: {}", set.error());
+  }
   auto& interfaces = options.kernel.interfaces;
   std::ranges::sort(interfaces);
   interfaces.erase(std::ranges::unique(interfaces).begin(), interfaces.end());

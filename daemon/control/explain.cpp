@@ -112,7 +112,9 @@ Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
     return fail("give a method and a URL, such as GET https://example.com/login");
   const std::string_view path = take_until(target, '?');
   Plan plan;
-  plan_request(ruleset, bans, {question.method(), host, path.empty() ? "/" : path, target, headers, *peer},
+  plan_request(ruleset, bans,
+               {question.method(), host, path.empty() ? "/" : path, target, headers, *peer,
+                starts_with_ignoring_case(question.url(), "https://")},
                instant_now(), plan);
 
   v1::Explanation out;
@@ -125,6 +127,7 @@ Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
   normalise_path(path, normalised);
   out.set_path(printable(normalised));
   out.set_verdict(std::string(name_of(verdict_with_budget(plan), kVerdictNames)));
+  if (plan.reply != nullptr) out.set_responds(plan.reply->status);
   const auto add_limits_of = [&](const Route& route) {
     for (const std::size_t index : route.limits)
       add_limit(out, ruleset, plan, route, ruleset.policy().limits[index]);

@@ -22,6 +22,7 @@ void Answer::clear() {
   status = 0;
   headers.clear();
   body.clear();
+  error = {};
   numbers_used_ = 0;
 }
 
@@ -32,8 +33,23 @@ void Answer::add_number(std::string_view name, std::int64_t value) {
 
 void Answer::set_error(int code, std::string_view message) {
   status = code;
+  error = message;
   content_type = "application/json";
   body.assign(R"({"error":")").append(message).append(R"("})");
+}
+
+void Answer::set_reply(const Reply& reply, std::span<const std::string> values) {
+  status = reply.status;
+  content_type = "text/plain; charset=utf-8";
+  body = reply.body;
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    const Header header{reply.headers[i].first, values[i]};
+    if (header.is("Content-Type")) {
+      content_type = header.value;
+    } else {
+      headers.push_back(header);
+    }
+  }
 }
 
 void Answer::write(const Decision& decision, Instant now) {

@@ -19,12 +19,15 @@ class Answer {
   void write(const Decision& decision, Instant now);
   // A response of the proxy's own, which keeps the headers written so far.
   void set_error(int code, std::string_view message);
+  // The same for a route's own answer. `values` are those of its headers, and must outlast this.
+  void set_reply(const Reply& reply, std::span<const std::string> values);
   void clear();
 
   int status = 0;  // 0 lets the request pass
   std::vector<Header> headers;
   std::string_view content_type;
   std::string body;
+  std::string_view error;  // as given to set_error(), so a literal
 
  private:
   void add_number(std::string_view name, std::int64_t value);

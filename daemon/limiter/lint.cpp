@@ -35,8 +35,9 @@ bool paths_cover(const RouteMatch& outer, const RouteMatch& inner) {
 }
 
 bool route_covers(const RouteMatch& outer, const RouteMatch& inner) {
-  return outer.headers.empty() && list_covers(outer.methods, inner.methods) &&
-         list_covers(outer.content_types, inner.content_types) && paths_cover(outer, inner) &&
+  return outer.headers.empty() && (!outer.is_https || outer.is_https == inner.is_https) &&
+         list_covers(outer.methods, inner.methods) && list_covers(outer.content_types, inner.content_types) &&
+         paths_cover(outer, inner) &&
          (std::ranges::count(outer.hosts, "*") > 0 || list_covers(outer.hosts, inner.hosts, host_matches));
 }
 

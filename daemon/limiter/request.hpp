@@ -24,6 +24,7 @@ struct Request {
   std::string_view query;  // as sent, without "?"
   std::span<const Header> headers;
   Address peer;
+  bool is_https = false;
 
   std::size_t count_of(std::string_view name) const {
     return std::ranges::count_if(headers, [&](const Header& header) { return header.is(name); });

@@ -24,6 +24,15 @@ FailMode stricter(FailMode left, FailMode right) {
   return left == right ? left : FailMode::local;
 }
 
+// A route that refuses guards its handler as a jwt does, so it holds under every reading.
+const Reply* reply_for(const MatchedRoutes& routes) {
+  if (routes.own != nullptr && routes.own->reply) return routes.own->reply.get();
+  for (const OtherRoute& other : routes.others) {
+    if (other.route->reply && other.route->reply->status >= 400) return other.route->reply.get();
+  }
+  return nullptr;
+}
+
 class RequestPlanner {
  public:
   RequestPlanner(const Ruleset& ruleset, const Request& request, Instant now, Plan& plan)
@@ -154,8 +163,12 @@ void plan_request(const Ruleset& ruleset, const BanList* bans, const Request& re
   out.guard = nullptr;
   out.banned_for = 0;
   out.client = ruleset.clients().find(request);
-  if (!ruleset.policy().enabled) return ruleset.routes().find(request, out.routes);
-  RequestPlanner(ruleset, request, now, out).run(bans);
+  if (ruleset.policy().enabled) {
+    RequestPlanner(ruleset, request, now, out).run(bans);
+  } else {
+    ruleset.routes().find(request, out.routes);
+  }
+  out.reply = reply_for(out.routes);
 }
 
 }  // namespace rlbpf

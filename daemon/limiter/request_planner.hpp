@@ -15,6 +15,7 @@ struct Plan {
   Verdict verdict = Verdict::pass;     // whatever the charges come to
   Verdict overlooked = Verdict::pass;  // what a mode other than block let pass
   const Route* guard = nullptr;        // the route whose jwt refused the token
+  const Reply* reply = nullptr;        // the answer if it passes, where that is not the backend's
   Nanos banned_for = 0;
 };
 

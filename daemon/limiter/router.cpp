@@ -84,7 +84,8 @@ bool matches_but_for_host(const RouteMatch& match, const Request& request, Tried
         any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
     return found != (test.kind == HeaderTest::Kind::absent);
   };
-  return (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
+  return match.is_https.value_or(request.is_https) == request.is_https &&
+         (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
          (match.content_types.empty() || any_line(request, "Content-Type", is_listed_type)) &&
          std::ranges::all_of(match.headers, passes) && route_path_matches(match, path);
 }
@@ -116,7 +117,8 @@ Router::Router(std::span<const Route> routes) : routes_(routes) {
   std::map<std::string_view, std::vector<PathTrees::Entry>> by_pattern{{"*", {}}};
   for (std::uint32_t index = 0; index < routes.size(); ++index) {
     const RouteMatch& match = routes[index].match;
-    const bool is_proved = match.methods.empty() && match.content_types.empty() && match.headers.empty() &&
+    const bool is_proved = !match.is_https && match.methods.empty() && match.content_types.empty() &&
+                           match.headers.empty() &&
                            (match.path_kind == PathKind::any || match.path_kind == PathKind::prefix);
     const std::uint32_t entry = 2 * index + (is_proved ? 1 : 0);
     for (const std::string& host : match.hosts.empty() ? any_host : match.hosts) {

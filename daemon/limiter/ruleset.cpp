@@ -31,6 +31,7 @@ std::vector<std::string> headers_read_by(const Policy& policy) {
 Mode strictest_mode_in(const Policy& policy) {
   Mode mode = Mode::off;
   for (const Route& route : policy.routes) {
+    if (route.reply && route.reply->status >= 400) return Mode::block;
     if (route.jwt) mode = std::min(mode, route.mode.value_or(policy.mode));
     for (const std::size_t index : route.limits)
       mode = std::min(mode, policy.mode_of(route, policy.limits[index]));
@@ -54,6 +55,9 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
       access_(policy_->access_entries()),
       headers_read_(headers_read_by(*policy_)),
       strictest_mode_(strictest_mode_in(*policy_)),
+      reads_scheme_(std::ranges::any_of(
+          policy_->routes,
+          [](const Route& route) { return route.reply || route.match.is_https.has_value(); })),
       applied_at_(applied_at) {
   std::unordered_map<std::string_view, const CompiledLimit*> earlier;
   if (previous != nullptr) {

@@ -54,6 +54,7 @@ class Ruleset {
   }
   // Of any limit or jwt on any route.
   Mode strictest_mode() const { return strictest_mode_; }
+  bool reads_scheme() const { return reads_scheme_; }
   // The headers that keys and routes read, where their names have more than letters and digits.
   std::span<const std::string> headers_read() const { return headers_read_; }
   Nanos applied_at() const { return applied_at_; }
@@ -66,6 +67,7 @@ class Ruleset {
   std::vector<std::string> headers_read_;
   std::vector<CompiledLimit> limits_;
   Mode strictest_mode_;
+  bool reads_scheme_;
   Nanos applied_at_;
 };
 

@@ -183,6 +183,8 @@ void Transaction::commit(Instant now) {
   if (rejection_ != nullptr) failed_open_ = false;
 }
 
+bool Transaction::holds_places() const { return std::ranges::any_of(steps_, holds_place); }
+
 void Transaction::settle() {
   for (const Step& step : steps_) {
     if (holds_place(step)) table_.refund(step.counter.fingerprint, step.counter.meter, 0);

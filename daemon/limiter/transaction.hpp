@@ -45,6 +45,7 @@ class Transaction {
   void settle();
 
   std::span<const Step> steps() const { return steps_; }
+  bool holds_places() const;
   const Step* refusal() const { return refusal_; }
   // The step that refused, or else the enforced window with the least of its budget left.
   const Step* tightest() const;

@@ -113,6 +113,14 @@ void add_proxy(Page& page, const Server& proxy) {
   page.counter("rlbpf_http_connections_refused_total",
                "Connections closed because a bound on their number was reached.")
       .add({}, proxy.total(&WorkerStats::refused_connections));
+  page.counter("rlbpf_http_connections_evicted_total", "Connections closed to make room for new ones.")
+      .add({}, proxy.total(&WorkerStats::evicted_connections));
+  page.counter("rlbpf_http_streams_refused_total",
+               "HTTP/2 requests refused because their client has too many in flight.")
+      .add({}, proxy.total(&WorkerStats::refused_streams));
+  page.counter("rlbpf_http_unbuffered_bodies_total",
+               "Small bodies passed on unfinished, for want of memory to hold them.")
+      .add({}, proxy.total(&WorkerStats::unbuffered_bodies));
   page.counter("rlbpf_unreadable_client_addresses_total",
                "Requests counted as a trusted proxy's own, as it named their client in an unknown form.")
       .add({}, proxy.total(&WorkerStats::unreadable_clients));

@@ -24,6 +24,9 @@ class DeadlineQueue {
   void expire(Nanos now);
   // The task that has waited longest, if any.
   Task* oldest() const;
+  // The first of the `most` oldest tasks for which `is_wanted(task, time waited)` holds, if any.
+  template <typename IsWanted>
+  Task* find(Nanos now, int most, IsWanted is_wanted) const;
   Nanos length() const { return length_; }
 
  private:
@@ -52,6 +55,7 @@ class Deadline : public ListHook {
     queue_ = nullptr;
   }
   bool is_of(const DeadlineQueue& queue) const { return queue_ == &queue; }
+  bool is_set() const { return queue_ != nullptr; }
   bool expired() const { return queue_ != nullptr && !is_linked(); }
 
  private:
@@ -63,6 +67,14 @@ class Deadline : public ListHook {
 };
 
 inline Task* DeadlineQueue::oldest() const { return waiting_.empty() ? nullptr : &waiting_.front().task_; }
+
+template <typename IsWanted>
+Task* DeadlineQueue::find(Nanos now, int most, IsWanted is_wanted) const {
+  for (auto each = waiting_.begin(); each != waiting_.end() && most-- > 0; ++each) {
+    if (is_wanted(each->task_, now - (each->due_ - length_))) return &each->task_;
+  }
+  return nullptr;
+}
 
 inline void DeadlineQueue::expire(Nanos now) {
   while (!waiting_.empty() && waiting_.front().due_ <= now) {

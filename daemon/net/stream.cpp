@@ -5,8 +5,6 @@
 #include <sys/socket.h>
 
 #include <linux/sockios.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/ioctl.h>
 #include <algorithm>
 #include <array>
@@ -140,6 +138,7 @@ Stream::Io Stream::write(Buffer& pending, std::string_view& more) {
                                     : sendmsg(fd(), &message, MSG_NOSIGNAL);
   if (sent < 0 && errno != EAGAIN) return fail_with_errno();
   const std::size_t count = std::max<ssize_t>(sent, 0);
+  bytes_written_ += static_cast<std::int64_t>(count);
   const std::size_t from_pending = std::min(count, pending.size());
   pending.consume(from_pending);
   pending.trim();
@@ -147,6 +146,17 @@ Stream::Io Stream::write(Buffer& pending, std::string_view& more) {
   if (pending.empty() && more.empty()) return Io::done;
   readiness_.writable = false;
   return Io::blocked;
+}
+
+Stream::Io Stream::write_last(Buffer& pending) {
+  const ssize_t sent = send(fd(), pending.view().data(), pending.size(), MSG_NOSIGNAL | MSG_MORE);
+  if (sent < 0 && errno != EAGAIN) return fail_with_errno();
+  bytes_written_ += std::max<ssize_t>(sent, 0);
+  pending.consume(std::max<ssize_t>(sent, 0));
+  if (!pending.empty()) return Io::blocked;
+  pending.trim();
+  shutdown(fd(), SHUT_WR);
+  return Io::done;
 }
 
 Stream::Io Stream::write_tls(Buffer& pending, std::string_view& more) {
@@ -175,14 +185,12 @@ bool Stream::has_unsent() const {
   return ioctl(fd(), SIOCOUTQNSD, &bytes) == 0 && bytes > 0;
 }
 
-bool Stream::is_being_read(Nanos within) const {
+std::int64_t Stream::bytes_taken() const {
   int held = 0;
-  tcp_info info{};
-  socklen_t size = sizeof info;
-  if (ioctl(fd(), SIOCOUTQ, &held) != 0 || held == 0 ||
-      getsockopt(fd(), IPPROTO_TCP, TCP_INFO, &info, &size) != 0)
-    return false;
-  return std::max(info.tcpi_last_data_sent, info.tcpi_last_ack_recv) * kMillisecond < within;
+  ioctl(fd(), SIOCOUTQ, &held);
+  return (session_ ? static_cast<std::int64_t>(BIO_number_written(SSL_get_wbio(session_.get())))
+                   : bytes_written_) -
+         held;
 }
 
 std::string_view Stream::application_protocol() const {

@@ -43,13 +43,15 @@ class Stream {
     std::string_view nothing;
     return write(pending, nothing);
   }
+  // Sends `pending` and the end of the stream, in one packet if it can. Not for TLS.
+  Io write_last(Buffer& pending);
   void end_writing();
 
   // Whether the kernel still holds bytes that it has not sent.
   bool has_unsent() const;
-  // Whether the peer has lately taken some of what the kernel holds. The socket turns writable only when a
-  // third of its buffer is free, which a slow reader can take minutes to bring about.
-  bool is_being_read(Nanos within) const;
+  // How many bytes the peer has taken so far. Writability would not tell: it comes only when a third of the
+  // kernel's buffer is free, which a slow reader can take minutes to bring about.
+  std::int64_t bytes_taken() const;
 
   bool is_tls() const { return session_ != nullptr; }
   bool broken() const { return readiness_.broken; }
@@ -73,6 +75,7 @@ class Stream {
   bool connecting_ = false;
   bool handshaking_ = false;
   unsigned long tls_error_ = 0;
+  std::int64_t bytes_written_ = 0;  // without TLS
 };
 
 }  // namespace rlbpf

@@ -40,11 +40,12 @@ Result<TlsClient> TlsClient::create(const std::string& ca_file) {
   return client;
 }
 
-TlsSession TlsClient::session_for(const std::string& host) const {
+TlsSession TlsClient::session_for(const std::string& host, bool speaks_http2) const {
   TlsSession session(SSL_new(context_.get()));
   SSL_set_connect_state(session.get());
   SSL_set1_host(session.get(), host.c_str());
   if (!Address::parse(host)) SSL_set_tlsext_host_name(session.get(), host.c_str());
+  if (speaks_http2) SSL_set_alpn_protos(session.get(), reinterpret_cast<const unsigned char*>("\2h2"), 3);
   return session;
 }
 

@@ -23,7 +23,7 @@ class TlsClient {
   // An empty `ca_file` trusts the system's authorities.
   static Result<TlsClient> create(const std::string& ca_file);
 
-  TlsSession session_for(const std::string& host) const;
+  TlsSession session_for(const std::string& host, bool speaks_http2 = false) const;
 
  private:
   TlsContext context_;

@@ -159,6 +159,7 @@ struct RouteMatch {
   PathKind path_kind = PathKind::any;
   std::vector<std::string> paths;
   std::shared_ptr<const re2::RE2> path_regex;
+  std::optional<bool> is_https;
 };
 
 struct ResponseStyle {
@@ -169,6 +170,13 @@ struct ResponseStyle {
   std::string content_type = "application/json";
   std::string body = R"({"error":"rate limit exceeded"})";
   std::vector<std::pair<std::string, std::string>> extra_headers;
+};
+
+// What a route answers by itself, in place of a backend.
+struct Reply {
+  int status = 200;
+  std::vector<std::pair<std::string, std::string>> headers;  // their values may have placeholders
+  std::string body;
 };
 
 struct Route {
@@ -182,6 +190,7 @@ struct Route {
   std::vector<BackendUrl> upstream;
   std::shared_ptr<const JwtVerifier> jwt;
   std::shared_ptr<const ResponseStyle> response;
+  std::shared_ptr<const Reply> reply;
 };
 
 struct ClientIpRule {

@@ -12,8 +12,10 @@ namespace {
 using LimitIndexes = std::unordered_map<std::string_view, std::size_t>;
 
 RouteMatch read_match(const Value& match) {
-  match.allow_fields({"hosts", "methods", "headers", "content_type", "path", "path_prefix", "path_regex"});
+  match.allow_fields(
+      {"hosts", "methods", "headers", "content_type", "path", "path_prefix", "path_regex", "scheme"});
   RouteMatch out{.hosts = read_hosts(match["hosts"])};
+  out.is_https = match["scheme"].choice<bool>({"http", "https"});
   read_request_filters(match, &Value::some_items, out);
   if (int(bool(match["path"])) + int(bool(match["path_prefix"])) + int(bool(match["path_regex"])) > 1) {
     match.error("use only one of path, path_prefix and path_regex");
@@ -57,7 +59,8 @@ std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes
 }
 
 Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
-  item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response", "path_readings"});
+  item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response", "path_readings",
+                     "respond", "upstream_server_name"});
   Route route{.origin = item.origin(),
               .match = read_match(item["match"]),
               .path_readings = read_path_readings(item["path_readings"], policy.path_readings),
@@ -68,6 +71,13 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, c
   for (const Value& url : item["upstream"].items()) {
     if (auto backend = url.parsed(BackendUrl::parse)) route.upstream.push_back(std::move(*backend));
   }
+  if (const auto agree = check_one_protocol(route.upstream); !agree) item["upstream"].error(agree.error());
+  if (const auto name = item["upstream_server_name"].text()) {
+    if (const auto set = set_server_name(route.upstream, *name); !set)
+      item["upstream_server_name"].error(set.error());
+  }
+  if (item.has("respond")) route.reply = read_reply(item["respond"].required());
+  if (route.reply && !route.upstream.empty()) item["upstream"].error("use either upstream or respond");
   if (item.has("jwt")) route.jwt = read_jwt(item["jwt"], inputs);
   for (const std::size_t index : route.limits) {
     const Limit& limit = policy.limits[index];

@@ -16,6 +16,7 @@ void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
 std::shared_ptr<const ResponseStyle> read_response(const Value& response,
                                                    const std::shared_ptr<const ResponseStyle>& inherited);
 
+std::shared_ptr<const Reply> read_reply(const Value& respond);
 ReadingKinds read_path_readings(const Value& names, ReadingKinds inherited);
 std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs);
 

@@ -41,10 +41,10 @@ void begin_access_line(std::string& line, const RequestHead& head, std::string_v
   }
 }
 
-void end_access_line(std::string& line, const Decision& decision, int status, std::uint64_t body_bytes,
-                     Nanos duration) {
-  add_field(line, "verdict", name_of(decision.verdict(), kVerdictNames));
-  if (const Step* refusal = decision.transaction().refusal()) add_field(line, "limit", refusal->limit().name);
+void end_access_line(std::string& line, std::string_view verdict, std::string_view limit, int status,
+                     std::uint64_t body_bytes, Nanos duration) {
+  add_field(line, "verdict", verdict);
+  if (!limit.empty()) add_field(line, "limit", limit);
   fmt::format_to(std::back_inserter(line), ",\"status\":{},\"bytes\":{},\"seconds\":{:.6f}}}\n", status,
                  body_bytes, to_seconds(duration));
 }

@@ -7,9 +7,9 @@
 #include <string>
 #include <thread>
 
+#include "base/clock.hpp"
 #include "base/descriptor.hpp"
 #include "base/result.hpp"
-#include "limiter/decision.hpp"
 #include "proxy/message.hpp"
 
 namespace rlbpf {
@@ -18,8 +18,8 @@ namespace rlbpf {
 // It leaves out the query, which may hold a key.
 void begin_access_line(std::string& line, const RequestHead& head, std::string_view host, Address client,
                        Nanos wall);
-void end_access_line(std::string& line, const Decision& decision, int status, std::uint64_t body_bytes,
-                     Nanos duration);
+void end_access_line(std::string& line, std::string_view verdict, std::string_view limit, int status,
+                     std::uint64_t body_bytes, Nanos duration);
 
 // Writes on a thread of its own: a slow or full disk costs lines, never requests. Safe from any thread.
 class AccessLog {

@@ -2,8 +2,10 @@
 
 #include <algorithm>
 
+#include "base/log.hpp"
 #include "base/text.hpp"
 #include "net/sockets.hpp"
+#include "proxy/http1_upstream.hpp"
 
 namespace rlbpf {
 
@@ -29,8 +31,56 @@ void BackendConnection::run() {
   }
 }
 
+// Any response will do.
+class Backend::Probe final : public Task {
+ public:
+  Probe(Backend& backend, WorkerContext& worker)
+      : Task(worker.loop()), backend_(backend), upstream_(worker, *this) {
+    const std::string authority = backend.url().authority();
+    upstream_.prepare({.method = "OPTIONS", .target = "/"}, {.peer = {0, 1}, .default_authority = authority});
+    deadline_.restart(worker.deadlines().connect);
+    wake();
+  }
+
+ private:
+  // Nothing while it is not known.
+  std::optional<bool> is_answered() {
+    const Upstream::Link link = upstream_.connect(backend_, false);
+    if (link == Upstream::Link::pending) return std::nullopt;
+    if (link != Upstream::Link::made) return link == Upstream::Link::out_of_descriptors;
+    upstream_.flush();
+    ResponseHead head;
+    const ResponsePiece::Kind kind = upstream_.receive(head).kind;
+    return kind == ResponsePiece::Kind::blocked ? std::nullopt
+                                                : std::optional(kind == ResponsePiece::Kind::head);
+  }
+
+  void run() override {
+    const std::optional<bool> answered = is_answered();
+    if (!answered && !deadline_.expired()) return;
+    if (answered.value_or(false)) {
+      backend_.note_success();
+    } else {
+      log::warning("upstream {} fails a probe too, and is skipped for now", backend_.url().to_string());
+      backend_.note_unreachable(loop().now().steady);
+    }
+    backend_.probe_.reset();
+  }
+
+  Backend& backend_;
+  Http1Upstream upstream_;
+  Deadline deadline_{*this};
+};
+
 Backend::~Backend() {
-  idle_.clear_and_dispose([](BackendConnection* connection) { delete connection; });
+  idle_.clear_and_dispose(std::default_delete<BackendConnection>());
+  multiplexed_.clear_and_dispose(std::default_delete<MultiplexedConnection>());
+}
+
+// An HTTP/2 backend proves itself with its SETTINGS on each new connection.
+void Backend::note_failed_request(WorkerContext& worker) {
+  if (url_.http2 || probe_ || is_skipped(worker.loop().now().steady)) return;
+  if (++failures_in_a_row_ >= kFailuresBeforeProbe) probe_ = std::make_unique<Probe>(*this, worker);
 }
 
 std::unique_ptr<BackendConnection> Backend::reuse(Task& user) {
@@ -49,19 +99,24 @@ std::unique_ptr<BackendConnection> Backend::reuse(Task& user) {
   return nullptr;
 }
 
-Result<std::unique_ptr<BackendConnection>> Backend::connect(Task& user, const TlsClient& tls) const {
-  auto socket = start_connecting(endpoint_);
-  RLBPF_CHECK(socket);
-  auto connection = std::make_unique<BackendConnection>(user.loop(), user);
-  if (!connection->stream.open(std::move(*socket), true)) return Failure(connection->stream.failure());
-  if (url_.tls) connection->stream.start_tls(tls.session_for(url_.host));
-  return connection;
+Upstream::Link Backend::open(Stream& stream, const WorkerContext& worker, std::string& failure) const {
+  auto socket = url_.unix_path.empty() ? start_connecting(endpoint_) : start_connecting(url_.unix_path);
+  if (!socket && (errno == EMFILE || errno == ENFILE)) return Upstream::Link::out_of_descriptors;
+  if (!socket || !stream.open(std::move(*socket), true)) {
+    failure = socket ? stream.failure() : socket.error();
+    return Upstream::Link::failed;
+  }
+  if (url_.tls)
+    stream.start_tls(worker.upstream_tls().session_for(
+        url_.server_name.empty() ? url_.host : url_.server_name, url_.http2));
+  return Upstream::Link::pending;
 }
 
 void Backend::keep(std::unique_ptr<BackendConnection> connection, DeadlineQueue& time_limit) {
   connection->input.trim();
   connection->user_ = nullptr;
   connection->pooled_at_ = connection->loop().now().steady;
+  connection->usable_for_ = std::min(connection->usable_for_, time_limit.length());
   connection->deadline_.restart(time_limit);
   if (connection->stream.peer_closed()) return;
   idle_.push_back(*connection.release());
@@ -70,10 +125,12 @@ void Backend::keep(std::unique_ptr<BackendConnection> connection, DeadlineQueue&
 BackendGroup::BackendGroup(const std::vector<BackendUrl>& urls, const HostAddresses& addresses,
                            Known& known) {
   if (!urls.empty()) authority_ = urls.front().authority();
+  const std::vector<Address> no_address(1);
   for (const BackendUrl& url : urls) {
+    speaks_http2_ = url.http2;
     const auto found = addresses.find(url.host);
-    if (found == addresses.end()) continue;
-    for (const Address address : found->second) {
+    if (found == addresses.end() && url.unix_path.empty()) continue;
+    for (const Address address : url.unix_path.empty() ? found->second : no_address) {
       std::weak_ptr<Backend>& slot = known[{url, address}];
       std::shared_ptr<Backend> backend = slot.lock();
       if (!backend) slot = backend = std::make_shared<Backend>(url, address);

@@ -9,14 +9,22 @@
 #include "net/deadline.hpp"
 #include "net/resolver.hpp"
 #include "net/stream.hpp"
-#include "net/tls_client.hpp"
 #include "proxy/http1_parser.hpp"
+#include "proxy/upstream.hpp"
+#include "proxy/worker_context.hpp"
 
 // One worker's view of the backends. Nothing here is shared between threads.
 namespace rlbpf {
 
 class Backend;
 
+// A connection that carries many requests at once. It owns itself.
+class MultiplexedConnection : public Task, public ListHook {
+ public:
+  using Task::Task;
+};
+
+// One that carries a request at a time.
 class BackendConnection final : public Task, public ListHook {
  public:
   BackendConnection(EventLoop& loop, Task& user);
@@ -50,22 +58,32 @@ class Backend {
 
   // Null if none is idle. `user` is woken on each event.
   std::unique_ptr<BackendConnection> reuse(Task& user);
-  // On failure errno says why.
-  Result<std::unique_ptr<BackendConnection>> connect(Task& user, const TlsClient& tls) const;
+  // Starts to connect `stream`. If that is not pending, `failure` says why.
+  Upstream::Link open(Stream& stream, const WorkerContext& worker, std::string& failure) const;
   void keep(std::unique_ptr<BackendConnection> connection, DeadlineQueue& time_limit);
 
-  void note_failure(Nanos now) { skipped_until_ = now + kSkipTime; }
-  void note_success() { skipped_until_ = 0; }
+  MemberList<MultiplexedConnection>& multiplexed() { return multiplexed_; }
+
+  void note_unreachable(Nanos now) { skipped_until_ = now + kSkipTime; }
+  // A request was dropped or timed out. Its client may have provoked that, so after several the backend is
+  // only asked a question of our own, and skipped if it fails that too.
+  void note_failed_request(WorkerContext& worker);
+  void note_success() { skipped_until_ = failures_in_a_row_ = 0; }
   bool is_skipped(Nanos now) const { return now < skipped_until_; }
   const BackendUrl& url() const { return url_; }
 
  private:
+  class Probe;
   static constexpr Nanos kSkipTime = 5 * kSecond;
+  static constexpr int kFailuresBeforeProbe = 3;
 
   BackendUrl url_;
   Endpoint endpoint_;
   Nanos skipped_until_ = 0;
+  int failures_in_a_row_ = 0;
+  std::unique_ptr<Task> probe_;
   MemberList<BackendConnection> idle_;
+  MemberList<MultiplexedConnection> multiplexed_;
 };
 
 class BackendGroup {
@@ -79,11 +97,14 @@ class BackendGroup {
   Backend* pick(Nanos now, std::span<const Backend* const> tried);
   // For a request that names no host. Empty if no upstream is set.
   const std::string& authority() const { return authority_; }
+  bool speaks_http2() const { return speaks_http2_; }
+  bool has_several() const { return backends_.size() > 1; }
 
  private:
   std::vector<std::shared_ptr<Backend>> backends_;
   std::string authority_;
   std::size_t next_ = 0;
+  bool speaks_http2_ = false;
 };
 
 }  // namespace rlbpf

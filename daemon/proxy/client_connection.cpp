@@ -15,11 +15,20 @@ using Io = Stream::Io;
 using Wait = Codec::Wait;
 
 constexpr std::size_t kLeastUncopied = 8 << 10;
+constexpr std::string_view kHttp2Opening = "PRI * HTTP/2.0";
 
 void note_refusal(Worker& worker, std::string_view option) {
   static log::Throttle throttle(kMinute, 2);
   worker.stats().refused_connections.add();
   if (throttle.admit()) log::warning("closing new connections: {} is reached", option);
+}
+
+void note_eviction(Worker& worker) {
+  static log::Throttle throttle(kMinute);
+  worker.stats().evicted_connections.add();
+  if (throttle.admit())
+    log::warning(
+        "closing idle connections, and those of the client that holds most: --max-connections is reached");
 }
 
 }  // namespace
@@ -28,11 +37,14 @@ ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& setti
                                    Address peer)
     : Task(worker.loop()), worker_(worker), settings_(settings), peer_(peer) {
   ProxyServices& services = worker_.services();
-  // An idle connection gives way to a new one. Probes get through however full the proxy is.
+  // Probes get through however full the proxy is.
   if (role() == Role::admin) worker_.make_room_for_probe();
-  while (role() != Role::admin && !(counted_ = services.census.enter(services.bounds.connections)) &&
-         !failed_)
-    failed_ = !worker_.close_idle_client();
+  while (role() != Role::admin && !failed_ &&
+         !services.connections.enter(slot_, services.bounds.connections)) {
+    const std::optional<Address> newcomer = client();
+    failed_ = !worker_.make_room(newcomer ? services.connections.held_by(*newcomer) : 0);
+    if (!failed_) note_eviction(worker_);
+  }
   if (failed_) note_refusal(worker_, "--max-connections");
   failed_ = failed_ || !stream.open(std::move(socket), false);
   worker_.add(*this);
@@ -43,17 +55,13 @@ ClientConnection::~ClientConnection() {
   // So that a response which ends with the connection is not taken for whole.
   if (answering_ || !output.empty()) reset_on_close();
   codec_.reset();
-  if (counted_) worker_.services().census.leave();
-  if (counted_as_) worker_.services().census.leave(*counted_as_);
+  worker_.services().connections.leave(slot_);
   unlink();
   worker_.note_closed();
 }
 
 void ClientConnection::send(std::string_view bytes) {
-  if (bytes.size() >= kLeastUncopied && !failed_) {
-    failed_ = stream.write(output, bytes) == Io::failed;
-    restart_clock();
-  }
+  if (bytes.size() >= kLeastUncopied && !failed_) failed_ = stream.write(output, bytes) == Io::failed;
   output << bytes;
   wake();
 }
@@ -71,24 +79,31 @@ void ClientConnection::expel() {
   wake();
 }
 
-bool ClientConnection::is_being_read() const {
-  return stream.is_being_read(worker_.deadlines().body.length());
-}
-
 void ClientConnection::run() {
-  if (failed_ || !(lingering_ ? linger() : serve())) delete this;
+  if (failed_ || slot_.is_evicted() || !(lingering_ ? linger() : serve())) delete this;
 }
 
 bool ClientConnection::open() {
-  if (deadline_.expired()) return false;
+  if (request_deadline_.expired()) return false;
   if (opening_ == Opening::proxy_header && !read_proxy_header()) return false;
   if (opening_ == Opening::admission && !admit()) return false;
   const Io made = opening_ == Opening::handshake ? stream.establish() : Io::blocked;
-  if (made == Io::blocked) deadline_.keep(worker_.deadlines().header);
-  if (made == Io::done)
-    codec_ =
-        stream.application_protocol() == "h2" ? make_http2_codec(*this) : std::make_unique<Http1Codec>(*this);
-  return made != Io::failed;
+  request_deadline_.keep(worker_.draining() && made == Io::done ? worker_.deadlines().grace
+                                                                : worker_.deadlines().header);
+  return made == Io::done ? choose_codec() : made != Io::failed;
+}
+
+// Without TLS, only a client's first bytes tell its version of HTTP.
+bool ClientConnection::choose_codec() {
+  bool is_http2 = stream.application_protocol() == "h2";
+  while (!stream.is_tls() && role() != Role::admin) {
+    const std::string_view first = input.view().substr(0, kHttp2Opening.size());
+    is_http2 = first == kHttp2Opening;
+    if (is_http2 || !kHttp2Opening.starts_with(first)) break;
+    if (const Io result = stream.read(input); result != Io::done) return result == Io::blocked;
+  }
+  codec_ = is_http2 ? make_http2_codec(*this) : std::make_unique<Http1Codec>(*this);
+  return true;
 }
 
 // From any other peer, the header is a malformed request.
@@ -112,58 +127,83 @@ bool ClientConnection::admit() {
   opening_ = Opening::handshake;
   ProxyServices& services = worker_.services();
   if (settings_.tls) stream.start_tls(services.tls->new_session());
-  if (role() != Role::proxy) return true;
+  const std::optional<Address> address = client();
+  if (!address || services.connections.identify(slot_, *address, services.bounds.connections_per_client))
+    return true;
+  note_refusal(worker_, "--max-client-connections");
+  return false;
+}
+
+std::optional<Address> ClientConnection::client() const {
+  if (role() != Role::proxy) return std::nullopt;
   const Ruleset& ruleset = worker_.routing()->ruleset();
-  if (ruleset.clients().trusts(peer_) || ruleset.access(peer_) == Access::allow) return true;
-  const Address client = ruleset.policy().client_of(peer_).first;
-  if (services.census.enter(client, services.bounds.connections_per_client)) counted_as_ = client;
-  if (!counted_as_) note_refusal(worker_, "--max-client-connections");
-  return counted_as_.has_value();
+  if (ruleset.clients().trusts(peer_) || ruleset.access(peer_) == Access::allow) return std::nullopt;
+  return ruleset.policy().client_of(peer_).first;
 }
 
 bool ClientConnection::serve() {
   if (!codec_ && !open()) return false;
   if (!codec_) return true;
   if (stream.broken()) return false;
-  if (deadline_.expired()) {
-    if (output.empty()) {
-      codec_->time_out();
-    } else if (!is_being_read()) {
-      return false;
-    }
-    restart_clock();
+  if (request_deadline_.expired() || (deadline_.expired() && !awaits_reader_)) {
+    request_deadline_.clear();
+    deadline_.clear();
+    awaits_reader_ = false;
+    codec_->time_out();
+  } else if (deadline_.expired() && !reader_keeps_pace()) {
+    return false;
   }
   const Wait wait = codec_->advance();
   input.trim();
-  answering_ = wait == Wait::exchange || wait == Wait::abort;
+  answering_ = wait == Wait::exchange || wait == Wait::hangup || wait == Wait::abort;
+  if (wait == Wait::end && !output.empty() && !stream.is_tls() && stream.write_last(output) == Io::failed)
+    return false;
   if (!flush() || wait == Wait::abort) return false;
   if (output.empty() && (wait == Wait::end || wait == Wait::end_unread))
     return close_gently(wait == Wait::end_unread);
-  if (DeadlineQueue* queue = queue_for(wait)) {
-    deadline_.keep(*queue);
-  } else {
-    deadline_.clear();
-  }
+  slot_.set_busy(answering_ || !output.empty());
+  time_request(wait);
+  time_transfer(wait);
   return true;
 }
 
-DeadlineQueue* ClientConnection::queue_for(Wait wait) const {
+void ClientConnection::time_request(Wait wait) {
+  if (wait != Wait::request && wait != Wait::head) return;
+  // The last response is still leaving.
+  if (!output.empty() && !request_deadline_.is_set()) return;
   Deadlines& deadlines = worker_.deadlines();
-  if (!output.empty()) return &deadlines.body;
-  switch (wait) {
-    case Wait::request: return worker_.draining() ? &deadlines.grace : &deadlines.idle;
-    case Wait::head: return worker_.draining() && input.empty() ? &deadlines.grace : &deadlines.header;
-    case Wait::body: return &deadlines.body;
-    default: return nullptr;
+  if (worker_.draining() && input.empty()) return request_deadline_.keep(deadlines.grace);
+  // A head that has begun stays begun, though its bytes turn out to be an empty line.
+  const bool has_begun = wait == Wait::head || request_deadline_.is_of(deadlines.header);
+  request_deadline_.keep(has_begun ? deadlines.header : deadlines.idle);
+}
+
+void ClientConnection::time_transfer(Wait wait) {
+  Deadlines& deadlines = worker_.deadlines();
+  if (!output.empty()) return await_reader(deadlines.body);
+  if (std::exchange(awaits_reader_, false)) deadline_.clear();
+  if (wait == Wait::body || wait == Wait::hangup) {
+    deadline_.keep(wait == Wait::body ? deadlines.body : deadlines.probe);
+  } else {
+    deadline_.clear();
   }
 }
 
+void ClientConnection::await_reader(DeadlineQueue& queue) {
+  if (std::exchange(awaits_reader_, true) && deadline_.is_of(queue)) return;
+  taken_ = stream.bytes_taken();
+  deadline_.restart(queue);
+}
+
+// Ends the wait, so that a new one begins.
+bool ClientConnection::reader_keeps_pace() {
+  deadline_.clear();
+  return stream.bytes_taken() - taken_ >= static_cast<std::int64_t>(worker_.bounds().least_progress());
+}
+
 bool ClientConnection::flush() {
-  const std::size_t before = output.size();
   const bool was_full = !has_room();
   if (stream.write(output) == Io::failed) return false;
-  // Only a wait for room is put off: the answers to PINGs must not keep an idle connection.
-  if (output.size() < before && deadline_.is_of(worker_.deadlines().body)) restart_clock();
   if (was_full && has_room()) codec_->resume();
   return true;
 }
@@ -174,17 +214,21 @@ bool ClientConnection::close_gently(bool client_may_send) {
   if (lingering_ || stream.is_tls()) stream.end_writing();
   // A lingering connection may be closed from within any exchange, so it must have none of its own.
   codec_.reset();
+  request_deadline_.clear();
+  slot_.set_busy(false);
   return lingering_ && linger();
 }
 
 bool ClientConnection::linger() {
-  if (deadline_.is_of(worker_.deadlines().linger) && deadline_.expired() && is_being_read()) restart_clock();
+  if (deadline_.expired() &&
+      !(deadline_.is_of(worker_.deadlines().linger) && stream.has_unsent() && reader_keeps_pace()))
+    return false;
   const bool hurries = worker_.draining() && !stream.has_unsent();
-  deadline_.keep(hurries ? worker_.deadlines().grace : worker_.deadlines().linger);
+  await_reader(hurries ? worker_.deadlines().grace : worker_.deadlines().linger);
   const Io result = stream.read(input);
   input.clear();
   if (result == Io::done) wake();
-  return !deadline_.expired() && (result == Io::done || result == Io::blocked);
+  return result == Io::done || result == Io::blocked;
 }
 
 }  // namespace rlbpf

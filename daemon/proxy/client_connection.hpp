@@ -5,6 +5,7 @@
 #include "base/address.hpp"
 #include "net/deadline.hpp"
 #include "net/stream.hpp"
+#include "proxy/connection_counter.hpp"
 #include "proxy/listener.hpp"
 
 namespace rlbpf {
@@ -20,6 +21,7 @@ class Codec {
     head,
     body,
     exchange,    // which keeps its own time
+    hangup,      // the same, for a client that may have left
     end,         // close once the output has left
     end_unread,  // the same, with the client perhaps still sending
     abort,
@@ -46,11 +48,14 @@ class ClientConnection final : public Task, public ListHook {
   bool has_room() const { return output.size() < kMostUnsent; }
   // Queues `bytes`, or if they are many sends them without a copy.
   void send(std::string_view bytes);
-  // A new wait begins, even if it is of the same kind as the last.
-  void restart_clock() { deadline_.clear(); }
-
-  // Whether a wait for room has only seemed idle.
-  bool is_being_read() const;
+  // A request has come whole. Nothing less ends the wait for one, or a client could put it off for ever.
+  void note_request() {
+    request_deadline_.clear();
+    deadline_.clear();
+  }
+  // Null for a trusted proxy or an allowed address.
+  const std::shared_ptr<ConnectionCounter::Holdings>& holdings() const { return slot_.holdings(); }
+  std::size_t held_by_client() const { return holdings() ? holdings()->connections.load() : 0; }
   // Sends what it can, and resets the connection.
   void expel();
 
@@ -67,24 +72,31 @@ class ClientConnection final : public Task, public ListHook {
   bool open();
   bool read_proxy_header();
   bool admit();
+  bool choose_codec();
   bool flush();
   bool close_gently(bool client_may_send);
   bool linger();
   void reset_on_close();
-  DeadlineQueue* queue_for(Codec::Wait wait) const;
+  // The address that this connection counts for, if any.
+  std::optional<Address> client() const;
+  void time_request(Codec::Wait wait);
+  void time_transfer(Codec::Wait wait);
+  void await_reader(DeadlineQueue& queue);
+  bool reader_keeps_pace();
 
   Worker& worker_;
   const ListenerSettings& settings_;
   Address peer_;
-  Deadline deadline_{*this};
+  Deadline request_deadline_{*this};
+  Deadline deadline_{*this};  // of any other wait
+  std::int64_t taken_ = 0;    // by the client, when a wait for it to read began
   std::unique_ptr<Codec> codec_;
-  std::optional<Address> counted_as_;
+  ConnectionCounter::Slot slot_{*this};
   enum class Opening : std::uint8_t { proxy_header, admission, handshake } opening_ = Opening::proxy_header;
-  bool counted_ = false;
-
   bool failed_ = false;
   bool lingering_ = false;
   bool answering_ = false;
+  bool awaits_reader_ = false;
 };
 
 }  // namespace rlbpf

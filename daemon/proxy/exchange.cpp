@@ -2,9 +2,11 @@
 
 #include "base/log.hpp"
 #include "base/text.hpp"
+#include "limiter/reply.hpp"
 #include "policy/normalise.hpp"
 #include "proxy/client_connection.hpp"
 #include "proxy/decision_log.hpp"
+#include "proxy/http2_upstream.hpp"
 #include "proxy/worker.hpp"
 
 namespace rlbpf {
@@ -13,43 +15,76 @@ namespace {
 // As nginx logs a request whose client left before the answer.
 constexpr int kClientLeft = 499;
 
+// A proxy in front may have ended the client's TLS.
+bool came_by_https(const Request& request, bool is_tls, bool trusts_peer) {
+  std::string_view forwarded = trusts_peer ? request.value_of("X-Forwarded-Proto") : "";
+  const std::string_view first = trim(take_until(forwarded, ','));
+  return first.empty() ? is_tls : equals_ignoring_case(first, "https") || equals_ignoring_case(first, "wss");
+}
+
 }  // namespace
+
+void log_malformed(Worker& worker, const RequestHead& head, Address peer, int status,
+                   std::uint64_t body_bytes) {
+  worker.stats().count_response(status, 0);
+  if (!worker.services().access_log) return;
+  std::string line;
+  begin_access_line(line, head, {}, peer, worker.loop().now().wall);
+  end_access_line(line, "malformed", {}, status, body_bytes, 0);
+  worker.log_access(line);
+}
 
 Exchange::Exchange(Worker& worker)
     : Task(worker.loop()),
       worker_(worker),
       decision_(worker.services().keys, worker.services().store, &worker.services().bans),
+      http1_(worker, *this),
       relay_(worker, *this) {}
 
-void Exchange::begin(Downstream& client) {
+Exchange::~Exchange() = default;
+
+void Exchange::begin(Downstream& client, const RequestHead& head) {
   client_ = &client;
   started_ = loop().now().steady;
-  is_head_ = is_check_ = false;
+  is_head_ = head.method == "HEAD";
+  is_grpc_ = is_grpc_call(head);
+  is_check_ = is_decided_ = false;
   answer_.clear();
 }
 
-void Exchange::reject(Downstream& client, int status, std::string_view message) {
-  begin(client);
+void Exchange::reject(Downstream& client, const RequestHead& head, const ClientConnection& connection,
+                      int status, std::string_view message) {
+  begin(client, head);
   answer_.set_error(status, message);
+  connection.role() == Role::admin ? respond() : refuse_malformed(head, connection.peer());
+}
+
+void Exchange::refuse_malformed(const RequestHead& head, Address peer) {
+  if (worker_.services().access_log) begin_access_line(access_line_, head, {}, peer, loop().now().wall);
   respond();
 }
 
 void Exchange::start(Downstream& client, RequestHead head, const ClientConnection& connection) {
-  begin(client);
-  is_head_ = head.method == "HEAD";
+  begin(client, head);
   is_check_ = connection.role() == Role::check;
+  is_grpc_ &= !is_check_;
   Address peer = connection.peer();
-  if (is_check_ && !unwrap_check(head, peer)) return respond();
+  if (is_check_ && !unwrap_check(head, peer)) return refuse_malformed(head, peer);
   Request request{.method = head.method, .headers = head.headers, .peer = peer};
-  if (!describe(head, request)) return respond();
+  const bool is_described = describe(head, request);
   if (connection.role() == Role::admin) {
-    worker_.services().answer_admin(request, answer_);
+    if (is_described) worker_.services().answer_admin(request, answer_);
     return respond();
   }
+  if (!is_described) return refuse_malformed(head, peer);
 
   routing_ = worker_.routing();
   const Ruleset& ruleset = routing_->ruleset();
+  if (ruleset.reads_scheme())
+    request.is_https =
+        came_by_https(request, connection.stream.is_tls(), is_check_ || ruleset.clients().trusts(peer));
   decision_.begin(ruleset, request, loop().now());
+  is_decided_ = true;
   const Plan& plan = decision_.plan();
   if (plan.client.is_unreadable) {
     const std::string& header = ruleset.policy().client_ip.header;
@@ -57,18 +92,49 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
   }
   if (worker_.services().access_log)
     begin_access_line(access_line_, head, host_, plan.client.address, loop().now().wall);
+  const bool needs_backend = !is_check_ && plan.verdict == Verdict::pass && plan.reply == nullptr;
+  if (needs_backend && !claim_backend_connection(connection)) return respond();
+  if (plan.reply != nullptr) fill_reply_headers(*plan.reply, request, reply_values_);
   decide();
-  if (!is_check_ && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass)) {
-    BackendGroup& backends = routing_->backends_of(plan.routes.own);
-    const Hop hop{.peer = request.peer,
-                  .tls = connection.stream.is_tls(),
-                  .trusted = ruleset.clients().trusts(request.peer),
-                  .address_header = ruleset.policy().client_ip.header,
-                  .policy_headers = ruleset.headers_read(),
-                  .default_authority = backends.authority()};
-    relay_.prepare(head, hop, backends);
-  }
+  if (needs_backend && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass))
+    prepare_relay(head, request, connection);
   if (phase_ != Phase::deciding) act();
+}
+
+// Over HTTP/1 each such connection costs the client one of its own, which are bounded. Streams are not.
+bool Exchange::claim_backend_connection(const ClientConnection& connection) {
+  static log::Throttle throttle(kMinute);
+  const auto& holdings = connection.holdings();
+  if (!client_->shares_connection() || !holdings ||
+      routing_->backends_of(decision_.plan().routes.own).speaks_http2())
+    return true;
+  claimed_from_ = holdings;
+  const std::size_t streams = holdings->streams.fetch_add(1, std::memory_order_relaxed);
+  const ProxyBounds& bounds = worker_.bounds();
+  if (streams < bounds.streams_per_client && streams + holdings->connections < bounds.connections_per_client)
+    return true;
+  worker_.stats().refused_streams.add();
+  if (throttle.admit())
+    log::warning("refusing requests of {}: --max-client-streams or --max-client-connections is reached",
+                 connection.peer().to_string());
+  answer_.set_error(429, "too many requests in flight");
+  answer_.headers.push_back({"Retry-After", "1"});
+  return false;
+}
+
+void Exchange::prepare_relay(const RequestHead& head, const Request& request,
+                             const ClientConnection& connection) {
+  const Ruleset& ruleset = routing_->ruleset();
+  BackendGroup& backends = routing_->backends_of(decision_.plan().routes.own);
+  if (backends.speaks_http2() && !http2_) http2_ = std::make_unique<Http2Upstream>(worker_, *this);
+  Upstream& upstream = backends.speaks_http2() ? static_cast<Upstream&>(*http2_) : http1_;
+  upstream.prepare(head, {.peer = request.peer,
+                          .tls = connection.stream.is_tls(),
+                          .trusted = ruleset.clients().trusts(request.peer),
+                          .address_header = ruleset.policy().client_ip.header,
+                          .policy_headers = ruleset.headers_read(),
+                          .default_authority = backends.authority()});
+  relay_.begin(head, upstream, backends);
 }
 
 // Whoever may ask can spend any client's budget.
@@ -136,12 +202,15 @@ void Exchange::act() {
     stats.fallbacks.at(std::to_underlying(*mode)).add();
   if (client_ == nullptr) return end(kClientLeft, 0);
   answer_.write(decision_, loop().now());
+  if (const Reply* reply = decision_.plan().reply; reply != nullptr && answer_.status == 0)
+    answer_.set_reply(*reply, reply_values_);
   if (answer_.status != 0 || is_check_) return respond();
   phase_ = Phase::relaying;
   wake();
 }
 
 void Exchange::run() {
+  if (phase_ == Phase::settling && relay_.is_backend_done()) return settle();
   if (phase_ != Phase::relaying) return;
   const std::optional<Relay::End> ended = relay_.advance(*client_, answer_.headers);
   if (!ended) return;
@@ -154,13 +223,22 @@ void Exchange::respond() {
   if (is_check_) check_.wrap(answer_);
   std::vector<Header>& headers = worker_.scratch_headers();
   headers.assign(answer_.headers.begin(), answer_.headers.end());
-  if (!answer_.body.empty()) headers.push_back({"Content-Type", answer_.content_type});
-  worker_.add_date(headers);
-  client_->send_head({.status = answer_.status,
-                      .reason = reason_phrase(answer_.status),
+  if (is_grpc_) {
+    grpc_status_.write(answer_, is_decided_ ? decision_.verdict() : Verdict::pass, decision_.retry_after(),
+                       headers);
+    answer_.body.clear();
+  } else {
+    if (!answer_.body.empty() && !answer_.content_type.empty())
+      headers.push_back({"Content-Type", answer_.content_type});
+    worker_.add_date(headers);
+  }
+  const int status = is_grpc_ ? 200 : answer_.status;
+  const bool is_lengthless = status == 204 || status == 304;
+  client_->send_head({.status = status,
+                      .reason = reason_phrase(status),
                       .headers = headers,
-                      .has_body = !is_head_,
-                      .length = answer_.body.size()});
+                      .has_body = !is_head_ && !is_lengthless,
+                      .length = is_lengthless ? std::nullopt : std::optional(answer_.body.size())});
   if (!is_head_) client_->send_body(answer_.body);
   client_->finish({});
   end(answer_.status, is_head_ ? 0 : answer_.body.size());
@@ -173,17 +251,34 @@ void Exchange::cancel() {
     end(relay_.sent().status != 0 ? relay_.sent().status : kClientLeft, relay_.sent().body_bytes);
 }
 
+void Exchange::abandon() {
+  cancel();
+  if (phase_ != Phase::unused) settle();
+}
+
 void Exchange::end(int status, std::uint64_t body_bytes) {
   if (!access_line_.empty()) {
-    end_access_line(access_line_, decision_, status, body_bytes, loop().now().steady - started_);
+    const Step* refusal = decision_.transaction().refusal();
+    end_access_line(access_line_, is_decided_ ? name_of(decision_.verdict(), kVerdictNames) : "malformed",
+                    refusal != nullptr ? std::string_view(refusal->limit().name) : "", status, body_bytes,
+                    loop().now().steady - started_);
     worker_.log_access(access_line_);
     access_line_.clear();
   }
   worker_.stats().count_response(status, loop().now().steady - started_);
+  client_ = nullptr;
+  // Or a client could run any number of requests in the backend by giving each up at once.
+  if (phase_ != Phase::relaying || !decision_.transaction().holds_places() || !relay_.hang_up())
+    return settle();
+  phase_ = Phase::settling;
+  wake();
+}
+
+void Exchange::settle() {
   decision_.release();
   relay_.reset();
   routing_.reset();
-  client_ = nullptr;
+  if (claimed_from_) std::exchange(claimed_from_, nullptr)->streams.fetch_sub(1, std::memory_order_relaxed);
   phase_ = Phase::unused;
   worker_.recycle(*this);
 }

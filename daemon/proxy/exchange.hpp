@@ -3,53 +3,83 @@
 #include "limiter/answer.hpp"
 #include "limiter/decision.hpp"
 #include "proxy/check.hpp"
-#include "proxy/deployment.hpp"
+#include "proxy/connection_counter.hpp"
+#include "proxy/grpc.hpp"
+#include "proxy/http1_upstream.hpp"
 #include "proxy/relay.hpp"
+#include "proxy/routing.hpp"
 
 namespace rlbpf {
 
 class ClientConnection;
+class Http2Upstream;
+class Worker;
 
-// One request from its head to the end of its response: decided, then refused or relayed.
+// One request from its head to its settlement: decided, then refused or relayed.
 // It belongs to the worker, which uses it again.
 class Exchange final : public Task {
  public:
   explicit Exchange(Worker& worker);
+  ~Exchange() override;
 
   // `client` may be finished before this returns.
   void start(Downstream& client, RequestHead head, const ClientConnection& connection);
-  // Answers a request that the codec could not read.
-  void reject(Downstream& client, int status, std::string_view message);
+  // Answers a request of which the codec could read only `head`.
+  void reject(Downstream& client, const RequestHead& head, const ClientConnection& connection, int status,
+              std::string_view message);
   // The client has gone, and must not be used again.
   void cancel();
+  // The worker stops, and waits for no backend.
+  void abandon();
 
  private:
-  enum class Phase { unused, deciding, relaying };
+  enum class Phase {
+    unused,
+    deciding,  // until the shared store answers
+    relaying,
+    settling,  // the client is done with, but the backend is not, and so keeps its place in a limit
+  };
 
   void run() override;
-  void begin(Downstream& client);
+  void begin(Downstream& client, const RequestHead& head);
   // These are false, with the answer set, if the request cannot be decided.
   bool unwrap_check(RequestHead& head, Address& peer);
   bool describe(const RequestHead& head, Request& request);
+  bool claim_backend_connection(const ClientConnection& connection);
+  void refuse_malformed(const RequestHead& head, Address peer);
   void note_unreadable_client(std::string_view header, std::string_view value, Address proxy);
+  void prepare_relay(const RequestHead& head, const Request& request, const ClientConnection& connection);
   void decide();
   void act();
   void respond();
+  // For the client.
   void end(int status, std::uint64_t body_bytes);
+  void settle();
 
   Worker& worker_;
   Downstream* client_ = nullptr;
   std::shared_ptr<const Routing> routing_;
+  std::shared_ptr<ConnectionCounter::Holdings> claimed_from_;
   Decision decision_;
   Answer answer_;
+  Http1Upstream http1_;
+  std::unique_ptr<Http2Upstream> http2_;  // made when first needed
   Relay relay_;
   CheckQuestion check_;
+  GrpcStatus grpc_status_;
+  std::vector<std::string> reply_values_;  // of the headers of a route's `respond`
   std::string host_;
   std::string access_line_;
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;
   bool is_head_ = false;
   bool is_check_ = false;
+  bool is_grpc_ = false;
+  bool is_decided_ = false;
 };
+
+// Counts and logs a request that never came to a decision.
+void log_malformed(Worker& worker, const RequestHead& head, Address peer, int status,
+                   std::uint64_t body_bytes = 0);
 
 }  // namespace rlbpf

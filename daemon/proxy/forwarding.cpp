@@ -92,10 +92,7 @@ void write_last_chunk(Buffer& out, std::span<const Header> trailers) {
   out << "\r\n";
 }
 
-void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
-  const bool rooted = head.target.starts_with('/') || head.target == "*";
-  out << head.method << (rooted ? " " : " /") << head.target
-      << " HTTP/1.1\r\nHost: " << (head.authority.empty() ? hop.default_authority : head.authority) << "\r\n";
+void forward_headers(const RequestHead& head, const Hop& hop, absl::FunctionRef<void(Header)> add) {
   const ConnectionOptions options(head.headers);
   bool has_proto = false;
   bool has_host = false;
@@ -110,21 +107,26 @@ void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
     if (imitates(name, hop.policy_headers)) continue;
     has_proto |= is(name, "x-forwarded-proto");
     has_host |= is(name, "x-forwarded-host");
-    write_headers(out, {&header, 1});
+    add(header);
   }
 
-  out << "X-Forwarded-For: ";
+  thread_local std::string chain;
+  chain.clear();
   for (const Header& header : head.headers) {
     if (hop.trusted && is(header.name, "x-forwarded-for") && !header.value.empty())
-      out << header.value << ", ";
+      chain.append(header.value).append(", ");
   }
-  thread_local std::string peer;
-  peer.clear();
-  hop.peer.append_to(peer);
-  out << peer << "\r\n";
-  if (!has_proto) out << (hop.tls ? "X-Forwarded-Proto: https\r\n" : "X-Forwarded-Proto: http\r\n");
-  if (!has_host && !head.authority.empty()) out << "X-Forwarded-Host: " << head.authority << "\r\n";
+  hop.peer.append_to(chain);
+  add({"X-Forwarded-For", chain});
+  if (!has_proto) add({"X-Forwarded-Proto", hop.tls ? "https" : "http"});
+  if (!has_host && !head.authority.empty()) add({"X-Forwarded-Host", head.authority});
+}
 
+void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop) {
+  const bool rooted = head.target.starts_with('/') || head.target == "*";
+  out << head.method << (rooted ? " " : " /") << head.target
+      << " HTTP/1.1\r\nHost: " << (head.authority.empty() ? hop.default_authority : head.authority) << "\r\n";
+  forward_headers(head, hop, [&](Header header) { write_headers(out, {&header, 1}); });
   if (head.wants_websocket) out << "Connection: upgrade\r\nUpgrade: websocket\r\n";
   if (head.length) {
     (out << "Content-Length: ").append_number(*head.length) << "\r\n";

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <absl/functional/function_ref.h>
+
 #include <string>
 #include <vector>
 
@@ -18,6 +20,8 @@ struct Hop {
   std::string_view default_authority;
 };
 
+// Calls `add` with each header that the backend gets, but for those that frame the message or name its host.
+void forward_headers(const RequestHead& head, const Hop& hop, absl::FunctionRef<void(Header)> add);
 void write_request_head(Buffer& out, const RequestHead& head, const Hop& hop);
 // Appends those of a backend's headers that are for the client, then `own`, which replace any of their names.
 void merge_response_headers(std::vector<Header>& out, std::span<const Header> received,

@@ -1,5 +1,6 @@
 #include "proxy/http1_codec.hpp"
 
+#include "base/text.hpp"
 #include "proxy/exchange.hpp"
 #include "proxy/forwarding.hpp"
 #include "proxy/worker.hpp"
@@ -13,6 +14,18 @@ using State = BodyPiece::State;
 // Reading on through a refused request's body is cheaper than a new connection only up to a point.
 constexpr std::uint64_t kMostDiscarded = 64 << 10;
 constexpr int kRequestsInATurn = 64;
+constexpr std::string_view kVersion = "HTTP/1.1 ";
+
+// As far as its first line tells, for the log.
+RequestHead guess_head(std::string_view received) {
+  received = trim(received.substr(0, 256));
+  received = received.substr(0, received.find_first_of("\r\n"));
+  const std::string_view method = take_until(received, ' ');
+  const std::string_view target = take_until(received, ' ');
+  return {.method = method,
+          .target = target,
+          .protocol = received.starts_with("HTTP/") ? received.substr(0, 8) : ""};
+}
 
 }  // namespace
 
@@ -27,7 +40,7 @@ Codec::Wait Http1Codec::advance() {
   if (exchange_ != nullptr) {
     const bool hangs_up = has_hung_up() && !std::exchange(told_of_hangup_, true);
     if (body_unread_ || tunnel_ || hangs_up) exchange_->wake();
-    return Wait::exchange;
+    return has_hung_up() && !probe_bytes().empty() ? Wait::hangup : Wait::exchange;
   }
   advancing_ = true;
   std::optional<Wait> wait;
@@ -41,16 +54,24 @@ Codec::Wait Http1Codec::advance() {
     }
   }
   advancing_ = false;
-  if (!wait) connection_.wake();
-  return wait.value_or(Wait::head);
+  if (!wait || (exchange_ != nullptr && has_hung_up())) connection_.wake();
+  return wait.value_or(exchange_ != nullptr ? Wait::exchange : body_unread_ ? Wait::body : Wait::request);
+}
+
+// A client's FIN may mean "I am gone" or "I have sent all", and only a write tells which: a closed socket
+// answers it with a reset. Every head starts with the version, and a chunk's size may start with zeros.
+std::string_view Http1Codec::probe_bytes() const {
+  const std::string_view ahead = !has_sent_head_ ? kVersion : chunked_ ? "0000" : "";
+  return ahead.substr(probed_);
 }
 
 std::optional<Codec::Wait> Http1Codec::next_request() {
   Buffer& input = connection_.input;
   RequestHead head;
+  const std::string_view received = input.view();
   const auto progress = input.empty() ? Http1Parser::Progress::incomplete : parser_.read_request(input, head);
   if (progress == Http1Parser::Progress::failed) {
-    reject(parser_.fault().status, parser_.fault().message);
+    reject(parser_.fault().status, parser_.fault().message, received);
     return std::nullopt;
   }
   if (progress == Http1Parser::Progress::incomplete) {
@@ -59,7 +80,8 @@ std::optional<Codec::Wait> Http1Codec::next_request() {
     if (result != Io::done) ending_ = Wait::end;
     return std::nullopt;
   }
-  connection_.restart_clock();
+  connection_.note_request();
+  has_sent_head_ = told_of_hangup_ = false;
   served_any_ = true;
   modern_ = head.protocol.ends_with('1');
   keep_alive_ = parser_.keep_alive();
@@ -77,17 +99,21 @@ std::optional<Codec::Wait> Http1Codec::discard_body() {
   return std::nullopt;
 }
 
-void Http1Codec::reject(int status, std::string_view message) {
+void Http1Codec::reject(int status, std::string_view message, std::string_view received) {
   keep_alive_ = false;
   input_suspect_ = modern_ = true;
-  connection_.worker().take_exchange().reject(*this, status, message);
+  connection_.worker().take_exchange().reject(*this, guess_head(received), connection_, status, message);
 }
 
 void Http1Codec::time_out() {
-  if (connection_.input.empty() || body_unread_) {
+  if (exchange_ != nullptr) {
+    const std::string_view byte = probe_bytes().substr(0, 1);
+    connection_.output << byte;
+    probed_ += byte.size();
+  } else if (trim(connection_.input.view()).empty() || body_unread_) {
     ending_ = Wait::end;
   } else {
-    reject(408, "timed out reading the headers");
+    reject(408, "timed out reading the headers", connection_.input.view());
     ending_ = Wait::end;
   }
 }
@@ -125,7 +151,9 @@ void Http1Codec::send_head(const ResponseHead& head) {
   const bool is_final = head.status >= 200;
   if (!is_final && !modern_) return;
   Buffer& out = connection_.output;
-  (out << "HTTP/1.1 ").append_number(head.status) << " " << head.reason << "\r\n";
+  has_sent_head_ = is_final || tunnel_;
+  (out << kVersion.substr(std::exchange(probed_, 0))).append_number(head.status)
+      << " " << head.reason << "\r\n";
   write_headers(out, head.headers);
   if (tunnel_) {
     out << "Connection: upgrade\r\nUpgrade: websocket\r\n";
@@ -147,6 +175,7 @@ void Http1Codec::send_head(const ResponseHead& head) {
 
 void Http1Codec::send_body(std::string_view bytes) {
   if (bytes.empty()) return;
+  probed_ = 0;
   if (chunked_) connection_.output.append_number(bytes.size(), 16) << "\r\n";
   connection_.send(bytes);
   if (chunked_) connection_.output << "\r\n";
@@ -154,6 +183,7 @@ void Http1Codec::send_body(std::string_view bytes) {
 
 void Http1Codec::finish(std::span<const Header> trailers) {
   if (chunked_) write_last_chunk(connection_.output, trailers);
+  probed_ = 0;
   exchange_ = nullptr;
   if (!keep_alive_) {
     // A client that asked for the close, and has been read to its end, sends nothing more.

@@ -22,7 +22,9 @@ class Http1Codec final : public Codec, Downstream {
   // Nothing means that there is more to do.
   std::optional<Wait> next_request();
   std::optional<Wait> discard_body();
-  void reject(int status, std::string_view message);
+  void reject(int status, std::string_view message, std::string_view received);
+  // What may be sent ahead of its time to see whether the client is still there; empty if nothing.
+  std::string_view probe_bytes() const;
 
   BodyPiece read_body() override;
   std::span<const Header> trailers() const override { return parser_.trailers(); }
@@ -37,6 +39,8 @@ class Http1Codec final : public Codec, Downstream {
   Http1Parser parser_;
   Exchange* exchange_ = nullptr;
   std::optional<Wait> ending_;
+  std::uint8_t probed_ = 0;  // bytes sent ahead of the next head or chunk
+  bool has_sent_head_ = false;
   bool served_any_ = false;
   bool body_unread_ = false;
   bool body_discardable_ = false;

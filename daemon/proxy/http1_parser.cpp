@@ -271,6 +271,11 @@ std::string_view reason_phrase(int status) {
   return http::obsolete_reason(static_cast<http::status>(status));
 }
 
+bool is_idempotent(std::string_view method) {
+  return method == "GET" || method == "HEAD" || method == "PUT" || method == "DELETE" ||
+         method == "OPTIONS" || method == "TRACE";
+}
+
 bool use_origin_form(RequestHead& head) {
   if (!starts_with_ignoring_case(head.target, "http://") &&
       !starts_with_ignoring_case(head.target, "https://"))

@@ -3,6 +3,7 @@
 #include <array>
 
 #include "proxy/http2_stream.hpp"
+#include "proxy/stream_tracker.hpp"
 #include "proxy/worker.hpp"
 
 namespace rlbpf {
@@ -10,17 +11,13 @@ namespace {
 
 using Io = Stream::Io;
 
-// How much of requests' bodies a connection may hold.
-constexpr std::int32_t kStreamWindow = 256 << 10;
-constexpr std::int32_t kConnectionWindow = 1 << 20;
-// A client may reset this many streams at once, and then so many a second.
+// Given back as data arrives, so that streams which wait for a backend cannot hold up the others.
+constexpr std::int32_t kConnectionWindow = 4 << 20;
+// A client may reset this many streams at once, or make us do so, and then so many a second.
 constexpr int kResetBurst = 500;
 constexpr int kResetRate = 20;
-constexpr std::size_t kFrameHeaderBytes = 9;
-
-std::string_view text_of(const std::uint8_t* bytes, std::size_t size) {
-  return {reinterpret_cast<const char*>(bytes), size};
-}
+// Enough for the largest --max-header-size.
+constexpr std::size_t kMostContinuations = 72;
 
 Http2Stream* stream_of(nghttp2_session* session, std::int32_t id) {
   return static_cast<Http2Stream*>(nghttp2_session_get_stream_user_data(session, id));
@@ -33,17 +30,16 @@ Http2Stream* stream_of(nghttp2_session* session, const nghttp2_frame* frame) {
              : nullptr;
 }
 
-bool ends_stream(const nghttp2_frame* frame) { return (frame->hd.flags & NGHTTP2_FLAG_END_STREAM) != 0; }
-
 class Http2Codec final : public Codec {
  public:
-  explicit Http2Codec(ClientConnection& connection) : connection_(connection) {
+  explicit Http2Codec(ClientConnection& connection) : connection_(connection), shared_{connection} {
     static const Setup setup;
     nghttp2_session_server_new2(&session_, setup.callbacks, this, setup.options);
+    shared_.handle = session_;
     const ProxyBounds& bounds = connection.worker().services().bounds;
     const std::array<nghttp2_settings_entry, 3> settings{
         {{NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, static_cast<std::uint32_t>(bounds.streams)},
-         {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, kStreamWindow},
+         {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, Http2Session::kSmallWindow},
          {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE, static_cast<std::uint32_t>(2 * bounds.header_bytes)}}};
     nghttp2_submit_settings(session_, NGHTTP2_FLAG_NONE, settings.data(), settings.size());
     nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, 0, kConnectionWindow);
@@ -61,11 +57,14 @@ class Http2Codec final : public Codec {
     if (!receive() || !send()) return Wait::end;
     if (nghttp2_session_want_read(session_) == 0 && nghttp2_session_want_write(session_) == 0)
       return Wait::end_unread;
-    if (!open_.empty()) return Wait::exchange;
-    return nghttp2_session_get_last_proc_stream_id(session_) == 0 ? Wait::head : Wait::request;
+    if (std::ranges::any_of(open_, &Http2Stream::has_started)) return Wait::exchange;
+    return !open_.empty() || nghttp2_session_get_last_proc_stream_id(session_) == 0 ? Wait::head
+                                                                                    : Wait::request;
   }
 
-  void time_out() override { nghttp2_session_terminate_session(session_, NGHTTP2_NO_ERROR); }
+  void time_out() override {
+    nghttp2_session_terminate_session(session_, open_.empty() ? NGHTTP2_NO_ERROR : NGHTTP2_ENHANCE_YOUR_CALM);
+  }
   void resume() override { connection_.wake(); }
 
  private:
@@ -75,6 +74,7 @@ class Http2Codec final : public Codec {
       nghttp2_option_set_no_auto_window_update(options, 1);
       nghttp2_option_set_no_closed_streams(options, 1);
       nghttp2_option_set_stream_reset_rate_limit(options, kResetBurst, kResetRate);
+      nghttp2_option_set_max_continuations(options, kMostContinuations);
       nghttp2_session_callbacks_new(&callbacks);
       nghttp2_session_callbacks_set_on_begin_headers_callback(callbacks, begin_headers);
       nghttp2_session_callbacks_set_on_header_callback(callbacks, take_field);
@@ -94,13 +94,25 @@ class Http2Codec final : public Codec {
   bool receive() {
     if (!connection_.has_room()) return true;
     Buffer& input = connection_.input;
-    const Io result = connection_.stream.read(input);
+    const Io result = input.empty() ? connection_.stream.read(input) : Io::done;
     if (result != Io::done) return result == Io::blocked;
+    const auto [valid_bytes, error] = tracker_.scan(input.view());
     const ssize_t used = nghttp2_session_mem_recv(
-        session_, reinterpret_cast<const std::uint8_t*>(input.view().data()), input.size());
+        session_, reinterpret_cast<const std::uint8_t*>(input.view().data()), valid_bytes);
     input.clear();
+    if (error != 0 || used == NGHTTP2_ERR_TOO_MANY_CONTINUATIONS)
+      nghttp2_session_terminate_session(session_,
+                                        error != 0 ? error : std::uint32_t{NGHTTP2_ENHANCE_YOUR_CALM});
     connection_.wake();
-    return used >= 0;
+    return used >= 0 || used == NGHTTP2_ERR_TOO_MANY_CONTINUATIONS;
+  }
+
+  // nghttp2 counts only the resets that the client sends.
+  void count_reset() {
+    const Nanos now = connection_.loop().now().steady;
+    resets_paid_at_ = std::max(resets_paid_at_, now) + kSecond / kResetRate;
+    if (resets_paid_at_ - now > kResetBurst * kSecond / kResetRate)
+      nghttp2_session_terminate_session(session_, NGHTTP2_ENHANCE_YOUR_CALM);
   }
 
   bool send() {
@@ -116,9 +128,8 @@ class Http2Codec final : public Codec {
   static int begin_headers(nghttp2_session* session, const nghttp2_frame* frame, void* self) {
     if (frame->headers.cat != NGHTTP2_HCAT_REQUEST) return 0;
     Http2Codec& codec = *static_cast<Http2Codec*>(self);
-    Http2Stream* stream =
-        codec.spare_.empty() ? new Http2Stream(codec.connection_, session) : &codec.spare_.back();
-    codec.connection_.restart_clock();
+    Http2Stream* stream = codec.spare_.empty() ? new Http2Stream(codec.shared_) : &codec.spare_.back();
+    ++codec.shared_.open_streams;
     stream->unlink();
     codec.open_.push_back(*stream);
     stream->open(frame->hd.stream_id);
@@ -141,6 +152,7 @@ class Http2Codec final : public Codec {
 
   static int take_data(nghttp2_session* session, std::uint8_t, std::int32_t id, const std::uint8_t* bytes,
                        std::size_t size, void*) {
+    nghttp2_session_consume_connection(session, size);
     if (Http2Stream* stream = stream_of(session, id)) stream->take_data(text_of(bytes, size));
     return 0;
   }
@@ -163,7 +175,11 @@ class Http2Codec final : public Codec {
     return connection.has_room() ? 0 : NGHTTP2_ERR_PAUSE;
   }
 
-  static int frame_sent(nghttp2_session* session, const nghttp2_frame* frame, void*) {
+  static int frame_sent(nghttp2_session* session, const nghttp2_frame* frame, void* self) {
+    const bool is_provoked = frame->hd.type == NGHTTP2_RST_STREAM &&
+                             frame->rst_stream.error_code != NGHTTP2_NO_ERROR &&
+                             frame->rst_stream.error_code != NGHTTP2_INTERNAL_ERROR;
+    if (is_provoked) static_cast<Http2Codec*>(self)->count_reset();
     // The PING's answer comes behind every request that crossed the notice, and only then is the last stream
     // named.
     if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.last_stream_id == INT32_MAX)
@@ -175,7 +191,9 @@ class Http2Codec final : public Codec {
 
   static int close_stream(nghttp2_session* session, std::int32_t id, std::uint32_t, void* self) {
     if (Http2Stream* stream = stream_of(session, id)) {
+      stream->report_if_malformed();
       stream->close();
+      --static_cast<Http2Codec*>(self)->shared_.open_streams;
       stream->unlink();
       static_cast<Http2Codec*>(self)->spare_.push_back(*stream);
     }
@@ -184,6 +202,9 @@ class Http2Codec final : public Codec {
 
   ClientConnection& connection_;
   nghttp2_session* session_ = nullptr;
+  Http2Session shared_;
+  StreamTracker tracker_;
+  Nanos resets_paid_at_ = 0;
   MemberList<Http2Stream> open_;
   MemberList<Http2Stream> spare_;
   bool said_goodbye_ = false;

@@ -10,63 +10,17 @@
 #include "proxy/worker.hpp"
 
 namespace rlbpf {
-namespace {
-
-// nghttp2 copies the text, and puts names in lower case.
-nghttp2_nv field_of(Header header) {
-  const auto bytes = [](std::string_view text) {
-    return reinterpret_cast<std::uint8_t*>(const_cast<char*>(text.data()));
-  };
-  return {bytes(header.name), bytes(header.value), header.name.size(), header.value.size(),
-          NGHTTP2_NV_FLAG_NONE};
-}
-
-// A connection keeps its closed streams, and they should not keep the room of one large request.
-template <typename Container>
-void empty_out(Container& items) {
-  items.clear();
-  if (items.capacity() * sizeof items.front() > 2048) items.shrink_to_fit();
-}
-
-std::vector<nghttp2_nv>& scratch_fields() {
-  thread_local std::vector<nghttp2_nv> fields;
-  fields.clear();
-  return fields;
-}
-
-}  // namespace
-
-void FieldList::add(std::string_view name, std::string_view value) {
-  text_.append(name).append(value);
-  sizes_.emplace_back(name.size(), value.size());
-}
-
-std::span<const Header> FieldList::view() {
-  headers_.clear();
-  const char* at = text_.data();
-  for (const auto& [name_size, value_size] : sizes_) {
-    headers_.push_back({{at, name_size}, {at + name_size, value_size}});
-    at += name_size + value_size;
-  }
-  return headers_;
-}
-
-void FieldList::clear() {
-  empty_out(text_);
-  empty_out(sizes_);
-  empty_out(headers_);
-}
 
 EventLoop& Http2Stream::loop_of(const ClientConnection& connection) { return connection.loop(); }
 
 void Http2Stream::open(std::int32_t id) {
   now_ = {.id = id};
-  deadline_.restart(connection_.worker().deadlines().header);
+  deadline_.restart(connection_.worker().deadlines().stream_header);
 }
 
 void Http2Stream::close() {
   if (exchange_ != nullptr) std::exchange(exchange_, nullptr)->cancel();
-  if (!request_body_.empty()) nghttp2_session_consume_connection(session_, request_body_.size());
+  if (std::exchange(now_.has_large_window, false)) --shared_.large_windows;
   deadline_.clear();
   fields_.clear();
   response_trailers_.clear();
@@ -76,10 +30,26 @@ void Http2Stream::close() {
   response_body_.clear();
 }
 
+void Http2Stream::report_if_malformed() {
+  if (!now_.started) log_malformed(connection_.worker(), read_head(), connection_.peer(), 400);
+}
+
+void Http2Stream::await_reader() {
+  now_.progress = 0;
+  now_.data_sent_before = shared_.data_sent;
+  deadline_.restart(connection_.worker().deadlines().body);
+}
+
+// Then its client is not to blame, as long as the connection as a whole moves, which has a time limit too.
+bool Http2Stream::is_held_up_by_others() const {
+  if (nghttp2_session_get_stream_remote_window_size(session_, now_.id) <= 0) return false;
+  return shared_.data_sent - now_.data_sent_before >= connection_.worker().bounds().least_progress() ||
+         (nghttp2_session_get_remote_window_size(session_) > 0 && !connection_.has_room());
+}
+
 void Http2Stream::run() {
   if (!deadline_.expired()) return;
-  DeadlineQueue& body_time = connection_.worker().deadlines().body;
-  if (deadline_.is_of(body_time) && connection_.is_being_read()) return deadline_.restart(body_time);
+  if (deadline_.is_of(connection_.worker().deadlines().body) && is_held_up_by_others()) return await_reader();
   deadline_.clear();
   if (now_.started) {
     const bool answered = now_.response_ended && response_body_.empty();
@@ -105,12 +75,7 @@ void Http2Stream::take_field(std::string_view name, std::string_view value) {
 }
 
 void Http2Stream::take_data(std::string_view bytes) {
-  if (now_.response_ended) {
-    // Nobody will read it: other streams get its share of the window, and this one gets no more.
-    nghttp2_session_consume_connection(session_, bytes.size());
-  } else {
-    request_body_ << bytes;
-  }
+  if (!now_.response_ended) request_body_ << bytes;
 }
 
 void Http2Stream::end_frame(bool ends_request) {
@@ -121,8 +86,7 @@ void Http2Stream::end_frame(bool ends_request) {
 }
 
 // nghttp2 has checked the fields' order and characters, and will hold the body to its stated length.
-void Http2Stream::start() {
-  deadline_.clear();
+RequestHead Http2Stream::read_head() {
   if (!cookies_.empty()) fields_.add("cookie", cookies_);
   RequestHead head{.protocol = "HTTP/2.0", .headers = fields_.view(), .has_body = !now_.request_ended};
   for (; !head.headers.empty() && head.headers.front().name.starts_with(':');
@@ -132,6 +96,13 @@ void Http2Stream::start() {
     if (name == ":path") head.target = value;
     if (name == ":authority") head.authority = value;
   }
+  return head;
+}
+
+void Http2Stream::start() {
+  deadline_.clear();
+  connection_.note_request();
+  RequestHead head = read_head();
   bool hosts_differ = false;
   for (const auto& [name, value] : head.headers) {
     if (name == "content-length") head.length = parse_number<std::uint64_t>(value);
@@ -145,9 +116,9 @@ void Http2Stream::start() {
 
   exchange_ = &connection_.worker().take_exchange();
   if (now_.too_large) {
-    exchange_->reject(*this, 431, "the headers are too large");
+    exchange_->reject(*this, head, connection_, 431, "the headers are too large");
   } else if (hosts_differ) {
-    exchange_->reject(*this, 400, "the Host header differs from the authority");
+    exchange_->reject(*this, head, connection_, 400, "the Host header differs from the authority");
   } else {
     exchange_->start(*this, head, connection_);
   }
@@ -161,7 +132,15 @@ BodyPiece Http2Stream::read_body() {
   if (bytes.empty()) return {now_.request_ended ? BodyPiece::State::ended : BodyPiece::State::blocked};
   request_body_.consume(bytes.size());
   // Only now may the client send more, which bounds what is held.
-  nghttp2_session_consume(session_, now_.id, bytes.size());
+  if (now_.request_ended) return {BodyPiece::State::data, bytes};
+  nghttp2_session_consume_stream(session_, now_.id, bytes.size());
+  now_.body_read += bytes.size();
+  if (now_.body_read >= Http2Session::kSmallWindow && !now_.has_large_window &&
+      shared_.large_windows < Http2Session::kMostLargeWindows) {
+    now_.has_large_window = true;
+    ++shared_.large_windows;
+    nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, now_.id, Http2Session::kLargeWindow);
+  }
   connection_.wake();
   return {BodyPiece::State::data, bytes};
 }
@@ -194,7 +173,7 @@ void Http2Stream::resume_sending() {
 void Http2Stream::send_body(std::string_view bytes) {
   if (bytes.empty()) return;
   response_body_ << bytes;
-  deadline_.keep(connection_.worker().deadlines().body);
+  if (!deadline_.is_set()) await_reader();
   resume_sending();
 }
 
@@ -204,7 +183,7 @@ void Http2Stream::finish(std::span<const Header> trailers) {
   for (const Header& trailer : trailers) {
     if (may_be_trailer(trailer.name)) response_trailers_.add(trailer.name, trailer.value);
   }
-  deadline_.keep(connection_.worker().deadlines().body);
+  if (!deadline_.is_set()) await_reader();
   resume_sending();
 }
 
@@ -236,14 +215,20 @@ void Http2Stream::write_data(std::size_t size) {
   connection_.output << response_body_.view().substr(0, size);
   response_body_.consume(size);
   response_body_.trim();
-  deadline_.clear();
-  if (!response_body_.empty()) deadline_.restart(connection_.worker().deadlines().body);
+  shared_.data_sent += size;
+  now_.progress += size;
+  if (response_body_.empty()) {
+    deadline_.clear();
+  } else if (now_.progress >= connection_.worker().bounds().least_progress()) {
+    await_reader();
+  }
   if (was_full && has_room() && exchange_ != nullptr) exchange_->wake();
 }
 
 // A reset tells the client to stop sending its body. It waits a moment, because curl 7.88 discards a response
 // that arrives together with one.
 void Http2Stream::end_response() {
+  request_body_.clear();
   if (!now_.request_ended) deadline_.restart(connection_.worker().deadlines().grace);
 }
 

@@ -39,6 +39,7 @@ struct BodyPiece {
 
 // Splits an absolute target into authority and path. False if it has no host.
 bool use_origin_form(RequestHead& head);
+bool is_idempotent(std::string_view method);
 std::string_view reason_phrase(int status);
 // Whether a comma-separated header value has `token`, in any case.
 bool has_token(std::string_view list, std::string_view token);

@@ -4,13 +4,11 @@
 
 #include "proxy/backend.hpp"
 #include "proxy/downstream.hpp"
-#include "proxy/forwarding.hpp"
+#include "proxy/upstream.hpp"
 
 namespace rlbpf {
 
-class Worker;
-
-// Carries one request to a backend and the response back, both as they come.
+// Carries one request to a backend and the response back, with retries and time limits.
 class Relay {
  public:
   struct End {
@@ -19,61 +17,66 @@ class Relay {
     std::uint64_t body_bytes = 0;
   };
 
-  Relay(Worker& worker, Task& owner) : worker_(worker), owner_(owner), deadline_(owner) {}
+  Relay(WorkerContext& worker, Task& owner) : worker_(worker), owner_(owner), deadline_(owner) {}
 
-  // Copies what it needs of `head`. Nothing is sent before the first advance().
-  void prepare(const RequestHead& head, const Hop& hop, BackendGroup& backends);
+  // `upstream` has been prepared with `head`. Nothing is sent before the first advance().
+  void begin(const RequestHead& head, Upstream& upstream, BackendGroup& backends);
   // Call it on each wake of the owner. `own_headers` are added to the response.
   std::optional<End> advance(Downstream& client, std::span<const Header> own_headers);
   // What the client has been sent so far.
   End sent() const { return {.status = now_.status, .body_bytes = now_.body_bytes}; }
+
+  // For a request that has ended on the client's side alone. True if the backend may still be at work on it:
+  // then ask is_backend_done() on each wake.
+  bool hang_up();
+  bool is_backend_done();
   void reset();
 
  private:
+  // What must have come of a request's body before a backend is used.
+  enum class Hold : std::uint8_t {
+    nothing,
+    first_chunk,  // so that a request with broken framing never reaches the backend
+    whole_body,   // so that a slow client does not occupy the backend
+  };
   // Everything that starts anew with each request.
   struct Progress {
+    Upstream* upstream = nullptr;
     BackendGroup* backends = nullptr;
     Backend* backend = nullptr;
-    std::size_t written = 0;  // of outgoing_
     std::uint64_t body_bytes = 0;
+    std::uint64_t moved_bytes = 0;  // to or from the client, since the deadline was set
+    std::size_t buffered_bytes = 0;
     int status = 0;
-    bool is_head = false;
-    bool chunked = false;
+    int retries = 0;
+    Hold hold = Hold::nothing;
     bool owes_continue = false;
-    bool wants_websocket = false;
-    bool replayable = false;
-    bool held = false;
+    bool is_grpc = false;
     bool request_ended = false;
-    bool established = false;
-    bool write_failed = false;
-    bool heard = false;
-    bool tunnel = false;
-    bool long_lived = false;
-    bool moved = false;
-    bool timed_out = false;
+    bool is_connected = false;
+    bool is_tunnel = false;
+    bool is_event_stream = false;
+    bool has_moved = false;
+    bool timed_out_connecting = false;
   };
 
   std::optional<End> step(Downstream& client, std::span<const Header> own_headers);
   std::optional<End> take_request_body(Downstream& client);
+  void count_buffered(std::size_t bytes);
   std::optional<End> connect();
-  void send_request();
   std::optional<End> receive(Downstream& client, std::span<const Header> own_headers);
-  std::optional<End> pass_heads(Downstream& client, std::span<const Header> own_headers);
-  std::optional<End> pass_body(Downstream& client);
-  std::optional<End> handle_close(Downstream& client, Stream::Io how);
+  void pass_head(Downstream& client, ResponseHead head, std::span<const Header> own_headers);
+  std::optional<End> handle_failure(Downstream& client, ResponsePiece::Kind kind);
   std::optional<End> watch_time(Downstream& client);
-  bool all_written() const { return now_.written == outgoing_.size() && connection_->output.empty(); }
-  void drop_backend(std::string_view why);
+  void report_failure(std::string_view why);
+  End blame_backend(Downstream& client, std::string_view why, int status, std::string_view error);
   End give_up(Downstream& client, int status, std::string_view error);
 
-  Worker& worker_;
+  WorkerContext& worker_;
   Task& owner_;
   Deadline deadline_;
-  Buffer outgoing_;
-  std::unique_ptr<BackendConnection> connection_;
   absl::InlinedVector<const Backend*, 2> tried_;
   Progress now_;
-  bool retrying_ = false;
 };
 
 }  // namespace rlbpf

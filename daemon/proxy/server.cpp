@@ -15,8 +15,8 @@ void Server::listen(ListenerSettings settings, std::vector<Descriptor> sockets) 
     workers_[i % size()]->listen(settings, std::move(sockets[i]));
 }
 
-void Server::deploy(Deployment deployment) {
-  const auto shared = std::make_shared<const Deployment>(std::move(deployment));
+void Server::deploy(ConfigSnapshot snapshot) {
+  const auto shared = std::make_shared<const ConfigSnapshot>(std::move(snapshot));
   std::vector<std::future<void>> switched;
   switched.reserve(size());
   for (const auto& worker : workers_) switched.push_back(worker->deploy(shared));

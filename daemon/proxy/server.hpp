@@ -4,8 +4,8 @@
 #include <vector>
 
 #include "base/heavy_hitters.hpp"
-#include "proxy/deployment.hpp"
 #include "proxy/listener.hpp"
+#include "proxy/routing.hpp"
 #include "proxy/services.hpp"
 #include "proxy/stats.hpp"
 
@@ -21,7 +21,7 @@ class Server {
   // Deals the sockets out to the workers.
   void listen(ListenerSettings settings, std::vector<Descriptor> sockets);
   // Returns once every worker serves new requests by it.
-  void deploy(Deployment deployment);
+  void deploy(ConfigSnapshot snapshot);
   void disconnect(const Prefix& clients);
   // Finds the heaviest keys between these two calls.
   using Watch = std::vector<std::unique_ptr<HeavyHitters>>;

@@ -9,7 +9,7 @@
 #include "net/tls_client.hpp"
 #include "net/tls_server.hpp"
 #include "proxy/access_log.hpp"
-#include "proxy/census.hpp"
+#include "proxy/connection_counter.hpp"
 #include "proxy/options.hpp"
 
 namespace rlbpf {
@@ -23,7 +23,7 @@ struct ProxyServices {
   ProxyBounds bounds;
   TlsClient upstream_tls;
   std::unique_ptr<TlsServer> tls;
-  ConnectionCensus census;
+  ConnectionCounter connections;
   std::unique_ptr<AccessLog> access_log;
   std::function<void(const Request&, Answer&)> answer_admin;
 };

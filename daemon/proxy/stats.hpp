@@ -50,8 +50,11 @@ struct WorkerStats {
   Tally limited;
   std::array<Tally, 3> fallbacks;  // by FailMode
   Tally unreadable_clients;
+  Tally unbuffered_bodies;
   Tally upstream_failures;
   Tally refused_connections;
+  Tally evicted_connections;
+  Tally refused_streams;
 };
 
 }  // namespace rlbpf

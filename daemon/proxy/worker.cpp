@@ -10,6 +10,10 @@ namespace rlbpf {
 namespace {
 
 constexpr std::size_t kMostProbes = 256;
+constexpr std::size_t kVeryManyConnections = 64;
+constexpr int kMostSearched = 64;
+// A new connection's first request may still be on its way.
+constexpr Nanos kTimeToSpeak = 250 * kMillisecond;
 
 bool close_oldest(const DeadlineQueue& queue) {
   const std::unique_ptr<Task> oldest(queue.oldest());
@@ -18,14 +22,15 @@ bool close_oldest(const DeadlineQueue& queue) {
 
 }  // namespace
 
-Worker::Worker(ProxyServices& services) : services_(services), deadlines_(services.bounds) {
-  loop_.every(Deadlines::kPrecision, [this] { tick(); });
+Worker::Worker(ProxyServices& services)
+    : WorkerContext(services.bounds, services.upstream_tls), services_(services) {
+  loop().every(Deadlines::kPrecision, [this] { tick(); });
   thread_ = std::thread([this] {
     pthread_setname_np(pthread_self(), "rlbpf-worker");
-    loop_.run();
+    loop().run();
     // Here, as their buffers go back to this thread's pool.
     while (!connections_.empty()) delete &connections_.front();
-    for (const auto& exchange : exchanges_) exchange->cancel();
+    for (const auto& exchange : exchanges_) exchange->abandon();
     routing_.reset();
     flush_access_log();
   });
@@ -34,14 +39,14 @@ Worker::Worker(ProxyServices& services) : services_(services), deadlines_(servic
 Worker::~Worker() { stop(); }
 
 void Worker::stop() {
-  loop_.stop();
+  loop().stop();
   if (thread_.joinable()) thread_.join();
 }
 
 std::future<void> Worker::call(std::move_only_function<void()> work) {
   std::packaged_task<void()> task(std::move(work));
   std::future<void> done = task.get_future();
-  loop_.post(std::move(task));
+  loop().post(std::move(task));
   return done;
 }
 
@@ -51,9 +56,9 @@ void Worker::listen(ListenerSettings settings, Descriptor socket) {
   }).wait();
 }
 
-std::future<void> Worker::deploy(std::shared_ptr<const Deployment> deployment) {
-  return call([this, deployment = std::move(deployment)] {
-    routing_ = std::make_shared<Routing>(*deployment, known_backends_);
+std::future<void> Worker::deploy(std::shared_ptr<const ConfigSnapshot> snapshot) {
+  return call([this, snapshot = std::move(snapshot)] {
+    routing_ = std::make_shared<Routing>(*snapshot, known_backends_);
     std::erase_if(known_backends_, [](const auto& entry) { return entry.second.expired(); });
   });
 }
@@ -67,7 +72,7 @@ std::future<void> Worker::drain() {
 }
 
 void Worker::disconnect(const Prefix& clients) {
-  loop_.post([this, clients] {
+  loop().post([this, clients] {
     to_expel_.push_back(clients);
     // One pass over the connections serves all the bans of a moment.
     if (!expulsion_.running()) expulsion_.start(kMillisecond);
@@ -80,7 +85,7 @@ void Worker::expel_banned() {
     const Address peer = connection.peer();
     if (connection.role() != Role::proxy || !(banned.contains(peer) || banned.contains(peer.without_nat64())))
       continue;
-    if (routing_->ruleset().policy().enabled && services_.bans.time_left(peer, loop_.now().steady) > 0)
+    if (routing_->ruleset().policy().enabled && services_.bans.time_left(peer, loop().now().steady) > 0)
       connection.expel();
   }
 }
@@ -123,10 +128,10 @@ void Worker::flush_access_log() {
 
 void Worker::tick() {
   flush_access_log();
-  deadlines_.expire(loop_.now().steady);
+  deadlines().expire(loop().now().steady);
   for (Listener& listener : listeners_) listener.wake();
   // No event tells that the kernel has sent a closing connection's last byte.
-  if (Task* lingering = draining_ ? deadlines_.linger.oldest() : nullptr) lingering->wake();
+  if (Task* lingering = draining_ ? deadlines().linger.oldest() : nullptr) lingering->wake();
 }
 
 Exchange& Worker::take_exchange() {
@@ -141,30 +146,34 @@ void Worker::add(ClientConnection& connection) {
   open_connections_.fetch_add(1, std::memory_order_relaxed);
 }
 
-bool Worker::close_idle_client() { return close_oldest(deadlines_.linger) || close_oldest(deadlines_.idle); }
+bool Worker::make_room(std::size_t newcomer_holds) {
+  ConnectionCounter& counter = services_.connections;
+  const std::size_t heavier = newcomer_holds + 2;
+  // A request is cut off ahead of other clients' idle connections only where its client holds very many.
+  const std::size_t very_many = std::min(kVeryManyConnections, bounds().connections / 8);
+  return counter.evict(heavier, std::max(heavier, very_many)) || close_idle_client(newcomer_holds) ||
+         counter.evict(heavier, heavier);
+}
 
-bool Worker::free_descriptor() { return close_idle_client() || close_oldest(deadlines_.pooled); }
+bool Worker::close_idle_client(std::size_t least_held) {
+  for (const DeadlineQueue* queue : {&deadlines().linger, &deadlines().idle, &deadlines().header}) {
+    const std::unique_ptr<Task> found(
+        queue->find(loop().now().steady, kMostSearched, [&](Task& task, Nanos waited) {
+          return (queue != &deadlines().header || waited >= kTimeToSpeak) &&
+                 static_cast<ClientConnection&>(task).held_by_client() >= least_held;
+        }));
+    if (found) return true;
+  }
+  return false;
+}
+
+bool Worker::free_descriptor() {
+  return close_oldest(deadlines().linger) || close_oldest(deadlines().idle) ||
+         close_oldest(deadlines().pooled);
+}
 
 void Worker::make_room_for_probe() {
   if (open_connections() >= kMostProbes) delete &connections_.front();
-}
-
-std::vector<Header>& Worker::scratch_headers() {
-  scratch_headers_.clear();
-  return scratch_headers_;
-}
-
-void Worker::add_date(std::vector<Header>& headers) {
-  if (std::ranges::any_of(headers,
-                          [](const Header& header) { return equals_ignoring_case(header.name, "date"); }))
-    return;
-  if (const std::time_t second = loop_.now().wall / kSecond; std::exchange(date_second_, second) != second) {
-    std::tm parts{};
-    gmtime_r(&second, &parts);
-    date_.resize(32);
-    date_.resize(std::strftime(date_.data(), date_.size(), "%a, %d %b %Y %H:%M:%S GMT", &parts));
-  }
-  headers.push_back({"Date", date_});
 }
 
 }  // namespace rlbpf

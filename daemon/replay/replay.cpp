@@ -65,6 +65,9 @@ std::shared_ptr<const Policy> Replay::adapt(const std::shared_ptr<Policy>& polic
     watches = true;
   };
   enforce(policy->mode);
+  if (std::ranges::any_of(policy->routes,
+                          [](const Route& route) { return route.match.is_https.has_value(); }))
+    notes.emplace_back("every request is taken to have come by https");
   for (Route& route : policy->routes) {
     enforce(route.mode);
     checks_tokens |= std::exchange(route.jwt, nullptr) != nullptr;
@@ -128,7 +131,7 @@ Request Replay::request_of(const LoggedRequest& logged) {
         headers_seen_.emplace(header.name);
     }
   }
-  return {logged.texts[LoggedRequest::kMethod], host_, path, target, headers_, logged.client};
+  return {logged.texts[LoggedRequest::kMethod], host_, path, target, headers_, logged.client, true};
 }
 
 void Replay::play(const LoggedRequest& logged) {

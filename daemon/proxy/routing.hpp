@@ -9,24 +9,24 @@
 namespace rlbpf {
 
 // What requests are served by. An apply, or a name that resolves differently, makes a new one.
-struct Deployment {
+struct ConfigSnapshot {
   std::shared_ptr<const Ruleset> ruleset;
   std::vector<BackendUrl> default_upstream;
   HostAddresses addresses;
 };
 
-// A deployment with one worker's backends. Requests in flight keep theirs alive.
+// A snapshot with one worker's backends. Requests in flight keep theirs alive.
 class Routing {
  public:
-  Routing(const Deployment& deployment, BackendGroup::Known& known) : ruleset_(deployment.ruleset) {
+  Routing(const ConfigSnapshot& snapshot, BackendGroup::Known& known) : ruleset_(snapshot.ruleset) {
     std::map<std::vector<BackendUrl>, BackendGroup*> made;
     const auto group_of = [&](const std::vector<BackendUrl>& urls) {
       BackendGroup*& group = made[urls];
       if (group == nullptr)
-        group = groups_.emplace_back(std::make_unique<BackendGroup>(urls, deployment.addresses, known)).get();
+        group = groups_.emplace_back(std::make_unique<BackendGroup>(urls, snapshot.addresses, known)).get();
       return group;
     };
-    BackendGroup* const fallback = group_of(deployment.default_upstream);
+    BackendGroup* const fallback = group_of(snapshot.default_upstream);
     for (const Route& route : ruleset_->policy().routes)
       by_route_.push_back(route.upstream.empty() ? fallback : group_of(route.upstream));
   }

@@ -1,0 +1,68 @@
+#include "limiter/reply.hpp"
+
+#include <fmt/format.h>
+
+namespace rlbpf {
+namespace {
+
+void append_url_text(std::string& out, std::string_view text, std::string_view signs_kept) {
+  for (const char c : text) {
+    if (is_alphanumeric(c) || signs_kept.contains(c)) {
+      out += c;
+    } else {
+      fmt::format_to(std::back_inserter(out), "%{:02X}", static_cast<unsigned char>(c));
+    }
+  }
+}
+
+// Within a query, as in "/login?next={uri}", it must stay one value.
+void append_target_text(std::string& out, std::string_view text, bool is_value) {
+  append_url_text(out, text, is_value ? "-._~/" : "-._~/%!$&'()*+,;=:@?[]");
+}
+
+void append_path(std::string& out, std::string_view path, bool is_value) {
+  // A browser takes the "x" of "//x" for a host.
+  if (!out.contains("//")) path.remove_prefix(std::min(path.find_first_not_of('/'), path.size()));
+  if (!path.starts_with('/') && out != "/") out += '/';
+  append_target_text(out, path, is_value);
+}
+
+void fill(std::string_view pattern, const Request& request, std::string& out) {
+  const auto take = [&](std::string_view placeholder) {
+    if (!pattern.starts_with(placeholder)) return false;
+    pattern.remove_prefix(placeholder.size());
+    return true;
+  };
+  out.clear();
+  while (pattern.contains('{')) {
+    out += take_until(pattern, '{');
+    const bool is_value = out.contains('?') && out.ends_with('=');
+    if (take("scheme}")) {
+      out += request.is_https ? "https" : "http";
+    } else if (take("host}")) {
+      // Never empty, or the path would become the host.
+      out += request.host.empty()         ? "localhost"
+             : request.host.contains(':') ? fmt::format("[{}]", request.host)
+                                          : std::string(request.host);
+    } else if (take("path}")) {
+      append_path(out, request.path, is_value);
+    } else if (take("query}")) {
+      append_target_text(out, request.query, is_value);
+    } else if (take("uri}")) {
+      append_path(out, request.path, is_value);
+      if (!request.query.empty()) append_target_text(out, "?" + std::string(request.query), is_value);
+    } else {
+      out += '{';
+    }
+  }
+  out += pattern;
+}
+
+}  // namespace
+
+void fill_reply_headers(const Reply& reply, const Request& request, std::vector<std::string>& values) {
+  values.resize(reply.headers.size());
+  for (std::size_t i = 0; i < values.size(); ++i) fill(reply.headers[i].second, request, values[i]);
+}
+
+}  // namespace rlbpf

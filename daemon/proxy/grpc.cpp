@@ -1,0 +1,49 @@
+#include "proxy/grpc.hpp"
+
+#include "base/text.hpp"
+#include "policy/normalise.hpp"
+
+namespace rlbpf {
+namespace {
+
+// As numbered in gRPC's list of status codes.
+std::string_view grpc_code_for(int status, Verdict verdict) {
+  if (verdict == Verdict::limited || status == 429) return "8";     // RESOURCE_EXHAUSTED
+  if (verdict == Verdict::bad_token || status == 401) return "16";  // UNAUTHENTICATED
+  switch (status) {
+    case 400:
+    case 431: return "3";   // INVALID_ARGUMENT
+    case 403: return "7";   // PERMISSION_DENIED
+    case 404: return "12";  // UNIMPLEMENTED
+    case 408: return "4";   // DEADLINE_EXCEEDED
+    case 502:
+    case 503:
+    case 504: return "14";  // UNAVAILABLE
+    default: return "2";    // UNKNOWN
+  }
+}
+
+}  // namespace
+
+bool is_grpc_call(const RequestHead& head) {
+  return head.protocol == "HTTP/2.0" && std::ranges::any_of(head.headers, [](const Header& header) {
+           return header.name == "content-type" && (media_type(header.value) == "application/grpc" ||
+                                                    header.value.starts_with("application/grpc+"));
+         });
+}
+
+void GrpcStatus::write(const Answer& answer, Verdict verdict, Nanos retry_after,
+                       std::vector<Header>& headers) {
+  message_ = verdict == Verdict::limited ? "rate limit exceeded"
+             : answer.error.empty()      ? reason_phrase(answer.status)
+                                         : answer.error;
+  headers.insert(headers.end(), {{"content-type", "application/grpc"},
+                                 {"grpc-status", grpc_code_for(answer.status, verdict)},
+                                 {"grpc-message", message_}});
+  if (verdict != Verdict::limited && verdict != Verdict::banned) return;
+  // A client with a retry policy waits this long by itself.
+  wait_ = std::to_string(std::clamp<Nanos>(divide_up(retry_after, kMillisecond), 1, INT32_MAX));
+  headers.push_back({"grpc-retry-pushback-ms", wait_});
+}
+
+}  // namespace rlbpf
