@@ -25,6 +25,15 @@ def http_policy(burst, **fields):
     }
 
 
+def concurrency_policy(most):
+    """One limit, `places`, on every request."""
+    return {
+        "version": 1,
+        "limits": {"places": {"algorithm": "concurrency", "max": most}},
+        "routes": [{"limits": ["places"]}],
+    }
+
+
 def two_layer_policy(packets, requests):
     return packet_policy(udp_rule(packets)) | http_policy(requests)
 

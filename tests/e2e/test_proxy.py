@@ -92,7 +92,8 @@ def test_response_reaches_the_client_before_the_backend_ends_it(testbed, client)
 
 @pytest.mark.parametrize("chunked", [False, True], ids=["content-length", "chunked"])
 def test_request_reaches_the_backend_before_the_client_ends_it(testbed, client, chunked):
-    whole = FIRST_PART + LAST_PART
+    last_part = LAST_PART if chunked else bytes(MEBIBYTE)  # A short one would be taken whole.
+    whole = FIRST_PART + last_part
 
     def body():
         yield FIRST_PART
@@ -100,7 +101,7 @@ def test_request_reaches_the_backend_before_the_client_ends_it(testbed, client, 
             lambda: [request.body for request in testbed.backend.requests] == [FIRST_PART],
             "the backend has the first part",
         )
-        yield LAST_PART
+        yield last_part
 
     headers = {} if chunked else {"Content-Length": str(len(whole))}
     assert client.fetch("/echo", method="POST", headers=headers, body=body()).body == whole

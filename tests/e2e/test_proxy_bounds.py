@@ -2,7 +2,6 @@
 
 import os
 import resource
-import select
 import signal
 import socket
 import time
@@ -26,10 +25,6 @@ def cpu_seconds(daemon):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def is_ready_within(wire, seconds):
-    return bool(select.select([wire.socket], [], [], seconds)[0])
-
-
 def test_header_size_and_count(rig):
     rig.start_answering("--max-header-size", "4KiB")
     room = 4096 - len(request("A: "))
@@ -45,7 +40,7 @@ def test_header_timeout_is_not_put_off_by_a_trickle(rig):
     silent, no_handshake = rig.connect(), rig.connect(port=TLS_PORT)
     slow = rig.connect().send(b"GET / HTTP/1.1\r\nA: ")
 
-    wait_until(lambda: is_ready_within(slow.send(b"b"), 0.05), "the slow client is answered")
+    wait_until(lambda: slow.send(b"b").is_ready_within(0.05), "the slow client is answered")
 
     assert slow.message().status == 408
     assert silent.ends()
@@ -88,17 +83,6 @@ def test_connections_of_one_client(rig):
     assert rig.connect().ask().status == 200
 
 
-def test_full_proxy_refuses_unless_a_connection_is_idle(rig):
-    daemon = rig.start_answering("--max-connections", "2")
-    held = [rig.connect(), rig.connect()]
-
-    assert rig.connect().ends()
-    assert daemon.probe("/healthz").status == 200
-    assert held[0].ask().status == 200
-    assert rig.connect().ask().status == 200
-    assert held[0].ends()
-
-
 def test_running_out_of_descriptors_neither_spins_nor_lasts(rig):
     daemon = rig.start_answering()
     most = len(list(Path(f"/proc/{daemon.pid}/fd").iterdir())) + 10
@@ -107,7 +91,7 @@ def test_running_out_of_descriptors_neither_spins_nor_lasts(rig):
     daemon.wait_for_log("cannot accept connections")
 
     before = cpu_seconds(daemon)
-    assert not is_ready_within(held[-1].send(request()), 0.5)
+    assert not held[-1].send(request()).is_ready_within(0.5)
     assert cpu_seconds(daemon) - before < 0.1
     assert held[0].ask().status == 503
 

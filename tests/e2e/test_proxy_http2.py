@@ -11,12 +11,12 @@ import http2_frames as h2
 from lab.network import GATEWAY_V4
 from lab.waiting import wait_until
 from policies import http_policy
+from proxy_rig import CURL
 from wire import CHUNKED, OK, response
 
 pytest_plugins = ["proxy_rig"]
 
 URL = f"https://{GATEWAY_V4}"
-CURL = ("curl", "--silent", "--show-error", "--insecure", "--http2", "--noproxy", "*")
 
 
 @pytest.fixture

@@ -1,11 +1,19 @@
 """One end of a connection, for tests that choose and check every byte of HTTP/1."""
 
+import select
+import socket
+import struct
 from dataclasses import dataclass
 
 
 def request(*lines, method="GET", target="/", body=b""):
     head = [f"{method} {target} HTTP/1.1", "Host: a.test", *lines, "", ""]
     return "\r\n".join(head).encode() + body
+
+
+def post(length, *lines, target="/", body=b""):
+    """With a stated `length`, of which `body` may be only the start."""
+    return request(f"Content-Length: {length}", *lines, method="POST", target=target, body=body)
 
 
 def response(*lines, status="200 OK", body=b""):
@@ -41,12 +49,25 @@ class Wire:
         self._input.close()
         self.socket.close()
 
+    def abort(self):
+        """Closes with a reset."""
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.close()
+
     def send(self, data):
         self.socket.sendall(data)
         return self
 
     def read(self, size=-1):
         return self._input.read(size)
+
+    def peek(self):
+        """Waits for input, and leaves it to be read."""
+        return self._input.peek()
+
+    def is_ready_within(self, seconds):
+        """Whether more arrives, or the end. Blind to what an earlier read took in and left."""
+        return bool(select.select([self.socket], [], [], seconds)[0])
 
     def head(self):
         start = self._line()

@@ -4,6 +4,9 @@
 /bytes/N   answers with N zero bytes
 /status/N  answers with that status
 /held      sends FIRST_PART as a chunk, and LAST_PART once `release` is set
+/drop      closes the connection without an answer
+/garbage   answers with something other than HTTP
+/silent    as /drop, once `release` is set
 otherwise  answers GREETING
 """
 
@@ -50,7 +53,7 @@ class _Handler(BaseHTTPRequestHandler):
         for piece in self._read_body():
             request.body += piece
 
-        match self.path.split("/")[1:]:
+        match (self.server.forced_path or self.path).split("/")[1:]:
             case ["echo"]:
                 self._answer(bytes(request.body))
             case ["bytes", count]:
@@ -59,10 +62,17 @@ class _Handler(BaseHTTPRequestHandler):
                 self._answer(GREETING, int(status))
             case ["held"]:
                 self._answer_in_two_parts()
+            case ["drop"]:
+                self.close_connection = True
+            case ["garbage"]:
+                self.wfile.write(b"not HTTP\r\n\r\n")
+            case ["silent"]:
+                self.server.release.wait(2 * TIMEOUT)
+                self.close_connection = True
             case _:
                 self._answer(GREETING)
 
-    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = _serve  # noqa: N815
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = _serve  # noqa: N815
 
     def log_message(self, *_: object) -> None:
         """Silent: `Backend.requests` is the log."""
@@ -119,6 +129,7 @@ class Backend(socketserver.ThreadingTCPServer):
         self.url = f"http://{LOOPBACK}:{self.server_address[1]}"
         self.requests: list[Request] = []
         self.release = threading.Event()
+        self.forced_path: str | None = None  # If set, every request is served as this path.
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def close(self) -> None:
