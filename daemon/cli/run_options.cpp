@@ -176,7 +176,7 @@ std::vector<RunOption> make_table() {
        SETS(bounds.connect_time, some_time)},
       {"upstream-timeout", "D", time(bounds.upstream_time), "For a backend to send or take more",
        SETS(bounds.upstream_time, some_time)},
-      {"upstream-idle-timeout", "D", time(bounds.upstream_idle_time),
+      {"upstream-idle-timeout", "D", fmt::format("{}ms", bounds.upstream_idle_time / kMillisecond),
        "For an idle connection to a backend; keep it below the backend's own",
        SETS(bounds.upstream_idle_time, some_time)},
       {"stream-timeout", "D", time(bounds.stream_time), "For a silent WebSocket, event stream or gRPC stream",

@@ -3,6 +3,8 @@
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 #include <linux/sockios.h>
 #include <sys/ioctl.h>
@@ -15,6 +17,14 @@ namespace rlbpf {
 namespace {
 
 constexpr std::size_t kLeastRead = 16 << 10;
+
+// glibc's recv() and send() let a thread be cancelled, at two locked instructions a call.
+ssize_t receive_from(int fd, std::span<char> room) {
+  return syscall(SYS_recvfrom, fd, room.data(), room.size(), 0, nullptr, nullptr);
+}
+ssize_t send_to(int fd, std::string_view bytes) {
+  return syscall(SYS_sendto, fd, bytes.data(), bytes.size(), MSG_NOSIGNAL, nullptr, 0);
+}
 
 }  // namespace
 
@@ -84,7 +94,7 @@ Stream::Io Stream::read(Buffer& into) {
   Io outcome = Io::done;
   if (session_) {
     outcome = read_tls(room, count);
-  } else if (const ssize_t received = recv(fd(), room.data(), room.size(), 0); received >= 0) {
+  } else if (const ssize_t received = receive_from(fd(), room); received >= 0) {
     count = received;
     if (count == 0) outcome = Io::ended;
     // A short read has emptied the socket, and whatever comes next brings a new event.
@@ -134,8 +144,7 @@ Stream::Io Stream::write(Buffer& pending, std::string_view& more) {
   std::array<iovec, 2> parts{{{const_cast<char*>(pending.view().data()), pending.size()},
                               {const_cast<char*>(more.data()), more.size()}}};
   const msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
-  const ssize_t sent = more.empty() ? send(fd(), parts[0].iov_base, parts[0].iov_len, MSG_NOSIGNAL)
-                                    : sendmsg(fd(), &message, MSG_NOSIGNAL);
+  const ssize_t sent = more.empty() ? send_to(fd(), pending.view()) : sendmsg(fd(), &message, MSG_NOSIGNAL);
   if (sent < 0 && errno != EAGAIN) return fail_with_errno();
   const std::size_t count = std::max<ssize_t>(sent, 0);
   bytes_written_ += static_cast<std::int64_t>(count);

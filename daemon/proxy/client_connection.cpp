@@ -145,6 +145,14 @@ bool ClientConnection::serve() {
   if (!codec_ && !open()) return false;
   if (!codec_) return true;
   if (stream.broken()) return false;
+  // All the connections of one wakeup are read, then served, then written to. A system call between two
+  // requests would push the code that serves them out of the processor's caches.
+  if (turn_ == Turn::read && !answering_ && !stream.is_tls() && input.empty() && output.empty() &&
+      stream.read(input) == Io::done) {
+    turn_ = Turn::serve;
+    wake();
+    return true;
+  }
   if (request_deadline_.expired() || (deadline_.expired() && !awaits_reader_)) {
     request_deadline_.clear();
     deadline_.clear();
@@ -156,6 +164,10 @@ bool ClientConnection::serve() {
   const Wait wait = codec_->advance();
   input.trim();
   answering_ = wait == Wait::exchange || wait == Wait::hangup || wait == Wait::abort;
+  if (std::exchange(turn_, Turn::read) == Turn::serve && !output.empty() && wait == Wait::request) {
+    wake();
+    return true;
+  }
   if (wait == Wait::end && !output.empty() && !stream.is_tls() && stream.write_last(output) == Io::failed)
     return false;
   if (!flush() || wait == Wait::abort) return false;
@@ -163,8 +175,7 @@ bool ClientConnection::serve() {
     return close_gently(wait == Wait::end_unread);
   slot_.set_busy(answering_ || !output.empty());
   time_request(wait);
-  time_transfer(wait);
-  return true;
+  return time_transfer(wait);
 }
 
 void ClientConnection::time_request(Wait wait) {
@@ -178,26 +189,37 @@ void ClientConnection::time_request(Wait wait) {
   request_deadline_.keep(has_begun ? deadlines.header : deadlines.idle);
 }
 
-void ClientConnection::time_transfer(Wait wait) {
+bool ClientConnection::time_transfer(Wait wait) {
   Deadlines& deadlines = worker_.deadlines();
-  if (!output.empty()) return await_reader(deadlines.body);
-  if (std::exchange(awaits_reader_, false)) deadline_.clear();
+  if (!output.empty()) {
+    await_reader(deadlines.body);
+    return true;
+  }
+  if (std::exchange(awaits_reader_, false)) {
+    deadline_.clear();
+    waited_ += loop().now().steady - waiting_since_;
+    if (waited_ >= deadlines.body.length() && !reader_keeps_pace()) return false;
+  }
   if (wait == Wait::body || wait == Wait::hangup) {
     deadline_.keep(wait == Wait::body ? deadlines.body : deadlines.probe);
   } else {
     deadline_.clear();
   }
+  return true;
 }
 
 void ClientConnection::await_reader(DeadlineQueue& queue) {
   if (std::exchange(awaits_reader_, true) && deadline_.is_of(queue)) return;
-  taken_ = stream.bytes_taken();
+  if (waited_ == 0) taken_ = stream.bytes_taken();
+  waiting_since_ = loop().now().steady;
   deadline_.restart(queue);
 }
 
 // Ends the wait, so that a new one begins.
 bool ClientConnection::reader_keeps_pace() {
   deadline_.clear();
+  waited_ = 0;
+  waiting_since_ = loop().now().steady;
   return stream.bytes_taken() - taken_ >= static_cast<std::int64_t>(worker_.bounds().least_progress());
 }
 

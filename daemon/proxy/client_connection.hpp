@@ -80,7 +80,8 @@ class ClientConnection final : public Task, public ListHook {
   // The address that this connection counts for, if any.
   std::optional<Address> client() const;
   void time_request(Codec::Wait wait);
-  void time_transfer(Codec::Wait wait);
+  // False if the client reads too slowly.
+  bool time_transfer(Codec::Wait wait);
   void await_reader(DeadlineQueue& queue);
   bool reader_keeps_pace();
 
@@ -89,10 +90,14 @@ class ClientConnection final : public Task, public ListHook {
   Address peer_;
   Deadline request_deadline_{*this};
   Deadline deadline_{*this};  // of any other wait
-  std::int64_t taken_ = 0;    // by the client, when a wait for it to read began
+  // Waits for the client to read add up, and after each time limit's worth it must have taken enough.
+  Nanos waited_ = 0;
+  Nanos waiting_since_ = 0;
+  std::int64_t taken_ = 0;  // when the first of those waits began
   std::unique_ptr<Codec> codec_;
   ConnectionCounter::Slot slot_{*this};
   enum class Opening : std::uint8_t { proxy_header, admission, handshake } opening_ = Opening::proxy_header;
+  enum class Turn : std::uint8_t { read, serve } turn_ = Turn::read;
   bool failed_ = false;
   bool lingering_ = false;
   bool answering_ = false;

@@ -21,10 +21,22 @@ bool ConnectionCounter::identify(Slot& slot, Address client, std::size_t most) {
 
 void ConnectionCounter::recount(Holdings& holdings, std::size_t connections) {
   const std::size_t before = holdings.connections.load(std::memory_order_relaxed);
-  holdings.connections.store(connections, std::memory_order_relaxed);
+  holdings.connections = connections;
   if (before > 1) by_count_.erase({before, &holdings});
   if (connections > 1) by_count_.emplace(connections, &holdings);
-  if (connections == 0) by_client_.erase(holdings.client);
+  if (connections == 0) forget_if_idle(holdings);
+}
+
+void ConnectionCounter::forget_if_idle(const Holdings& holdings) {
+  const auto entry = by_client_.find(holdings.client);
+  if (entry != by_client_.end() && entry->second->connections == 0 && entry->second->streams == 0)
+    by_client_.erase(entry);
+}
+
+void ConnectionCounter::end_stream(Holdings& holdings) {
+  if (--holdings.streams > 0 || holdings.connections > 0) return;
+  const std::lock_guard lock(mutex_);
+  forget_if_idle(holdings);
 }
 
 void ConnectionCounter::remove(Slot& slot) {

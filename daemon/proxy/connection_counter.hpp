@@ -22,7 +22,7 @@ class ConnectionCounter {
     Address client;
     MemberList<Slot> slots;  // oldest first
     std::atomic<std::size_t> connections{0};
-    std::atomic<std::size_t> streams{0};  // that take a backend's connection, beyond a connection's first
+    std::atomic<std::size_t> streams{0};  // that take a backend's connection
   };
 
   // A connection's place in the count. It must leave() before it is destroyed.
@@ -51,6 +51,8 @@ class ConnectionCounter {
   bool enter(Slot& slot, std::size_t most);
   bool identify(Slot& slot, Address client, std::size_t most);
   void leave(Slot& slot);
+  // A client is remembered until its last stream ends, or it could shed them by reconnecting.
+  void end_stream(Holdings& holdings);
 
   std::size_t held_by(Address client) const;
   // Takes a connection from the client that holds most: one with no request under way if it holds
@@ -58,6 +60,7 @@ class ConnectionCounter {
   bool evict(std::size_t least_for_idle, std::size_t least_for_busy);
 
  private:
+  void forget_if_idle(const Holdings& holdings);
   void remove(Slot& slot);
   void recount(Holdings& holdings, std::size_t connections);
 

@@ -18,8 +18,6 @@ class Downstream {
   virtual bool has_room() const = 0;
   // The client has closed its sending half, and perhaps both: only a write would tell.
   virtual bool has_hung_up() const = 0;
-  // Other requests are under way on the same connection.
-  virtual bool shares_connection() const { return false; }
   virtual void send_body(std::string_view bytes) = 0;
   // One of these two is the last call.
   virtual void finish(std::span<const Header> trailers) = 0;

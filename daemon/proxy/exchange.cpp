@@ -93,7 +93,7 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
   if (worker_.services().access_log)
     begin_access_line(access_line_, head, host_, plan.client.address, loop().now().wall);
   const bool needs_backend = !is_check_ && plan.verdict == Verdict::pass && plan.reply == nullptr;
-  if (needs_backend && !claim_backend_connection(connection)) return respond();
+  if (needs_backend && head.protocol == "HTTP/2.0" && !claim_backend_connection(connection)) return respond();
   if (plan.reply != nullptr) fill_reply_headers(*plan.reply, request, reply_values_);
   decide();
   if (needs_backend && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass))
@@ -105,13 +105,11 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
 bool Exchange::claim_backend_connection(const ClientConnection& connection) {
   static log::Throttle throttle(kMinute);
   const auto& holdings = connection.holdings();
-  if (!client_->shares_connection() || !holdings ||
-      routing_->backends_of(decision_.plan().routes.own).speaks_http2())
-    return true;
+  if (!holdings || routing_->backends_of(decision_.plan().routes.own).speaks_http2()) return true;
   claimed_from_ = holdings;
   const std::size_t streams = holdings->streams.fetch_add(1, std::memory_order_relaxed);
   const ProxyBounds& bounds = worker_.bounds();
-  if (streams < bounds.streams_per_client && streams + holdings->connections < bounds.connections_per_client)
+  if (streams < std::min(bounds.streams_per_client + holdings->connections, bounds.connections_per_client))
     return true;
   worker_.stats().refused_streams.add();
   if (throttle.admit())
@@ -268,8 +266,9 @@ void Exchange::end(int status, std::uint64_t body_bytes) {
   worker_.stats().count_response(status, loop().now().steady - started_);
   client_ = nullptr;
   // Or a client could run any number of requests in the backend by giving each up at once.
-  if (phase_ != Phase::relaying || !decision_.transaction().holds_places() || !relay_.hang_up())
-    return settle();
+  const bool holds_place =
+      phase_ == Phase::relaying && (claimed_from_ || decision_.transaction().holds_places());
+  if (!holds_place || !relay_.hang_up()) return settle();
   phase_ = Phase::settling;
   wake();
 }
@@ -278,7 +277,7 @@ void Exchange::settle() {
   decision_.release();
   relay_.reset();
   routing_.reset();
-  if (claimed_from_) std::exchange(claimed_from_, nullptr)->streams.fetch_sub(1, std::memory_order_relaxed);
+  if (claimed_from_) worker_.services().connections.end_stream(*std::exchange(claimed_from_, nullptr));
   phase_ = Phase::unused;
   worker_.recycle(*this);
 }

@@ -107,7 +107,6 @@ class Http2Codec final : public Codec {
     return used >= 0 || used == NGHTTP2_ERR_TOO_MANY_CONTINUATIONS;
   }
 
-  // nghttp2 counts only the resets that the client sends.
   void count_reset() {
     const Nanos now = connection_.loop().now().steady;
     resets_paid_at_ = std::max(resets_paid_at_, now) + kSecond / kResetRate;
@@ -129,7 +128,6 @@ class Http2Codec final : public Codec {
     if (frame->headers.cat != NGHTTP2_HCAT_REQUEST) return 0;
     Http2Codec& codec = *static_cast<Http2Codec*>(self);
     Http2Stream* stream = codec.spare_.empty() ? new Http2Stream(codec.shared_) : &codec.spare_.back();
-    ++codec.shared_.open_streams;
     stream->unlink();
     codec.open_.push_back(*stream);
     stream->open(frame->hd.stream_id);
@@ -163,6 +161,7 @@ class Http2Codec final : public Codec {
       nghttp2_submit_goaway(session, NGHTTP2_FLAG_NONE, nghttp2_session_get_last_proc_stream_id(session),
                             NGHTTP2_NO_ERROR, nullptr, 0);
     }
+    if (frame->hd.type == NGHTTP2_RST_STREAM) static_cast<Http2Codec*>(self)->count_reset();
     if (Http2Stream* stream = stream_of(session, frame)) stream->end_frame(ends_stream(frame));
     return 0;
   }
@@ -193,7 +192,6 @@ class Http2Codec final : public Codec {
     if (Http2Stream* stream = stream_of(session, id)) {
       stream->report_if_malformed();
       stream->close();
-      --static_cast<Http2Codec*>(self)->shared_.open_streams;
       stream->unlink();
       static_cast<Http2Codec*>(self)->spare_.push_back(*stream);
     }

@@ -26,7 +26,6 @@ struct Http2Session {
   nghttp2_session* handle = nullptr;
   std::uint64_t data_sent = 0;
   int large_windows = 0;
-  int open_streams = 0;
 };
 
 // One request on an HTTP/2 connection. The codec passes it what nghttp2 reports.
@@ -71,7 +70,6 @@ class Http2Stream final : public Task, public ListHook, Downstream {
   void send_head(const ResponseHead& head) override;
   bool has_room() const override { return response_body_.size() < kMostUnsent; }
   bool has_hung_up() const override { return false; }
-  bool shares_connection() const override { return shared_.open_streams > 1; }
   void send_body(std::string_view bytes) override;
   void finish(std::span<const Header> trailers) override;
   void abort() override;

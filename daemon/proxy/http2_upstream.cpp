@@ -8,6 +8,11 @@ namespace {
 
 using Kind = ResponsePiece::Kind;
 
+ResponseHead head_of(std::span<const Header> fields) {
+  const int status = parse_number<int>(fields.front().value).value_or(0);
+  return {.status = status, .reason = reason_phrase(status), .headers = fields.subspan(1)};
+}
+
 }  // namespace
 
 void Http2Upstream::prepare(const RequestHead& head, const Hop& hop) {
@@ -98,7 +103,10 @@ void Http2Upstream::end_frame(bool is_headers, bool ends_response) {
   if (is_headers && !attempt_.has_head) {
     attempt_.has_head = !response_fields_.view().front().value.starts_with('1');
     attempt_.ends_with_head = ends_response;
+    // Of several 1xx that come at once, the last is kept.
+    if (!attempt_.has_head) std::swap(interim_fields_, response_fields_);
     if (!attempt_.has_head) response_fields_.clear();
+    attempt_.has_interim |= !attempt_.has_head;
     body_.forget_sent();
   }
   if (ends_response) attempt_.end = Kind::ended;
@@ -116,9 +124,7 @@ void Http2Upstream::note_closed(Kind how, std::string_view why) {
 }
 
 void Http2Upstream::read_head(ResponseHead& head) {
-  const std::span<const Header> fields = response_fields_.view();
-  head = {.status = parse_number<int>(fields.front().value).value_or(0), .headers = fields.subspan(1)};
-  head.reason = reason_phrase(head.status);
+  head = head_of(response_fields_.view());
   head.has_body = !request_.is_head && head.status != 204 && head.status != 304;
   for (const auto& [name, value] : head.headers) {
     if (name == "content-length" && head.status != 204) head.length = parse_number<std::uint64_t>(value);
@@ -129,6 +135,11 @@ void Http2Upstream::read_head(ResponseHead& head) {
 }
 
 ResponsePiece Http2Upstream::receive(ResponseHead& head) {
+  if (std::exchange(attempt_.has_interim, false)) {
+    head = head_of(interim_fields_.view());
+    head.has_body = false;
+    return {Kind::head};
+  }
   if (attempt_.has_head && !std::exchange(attempt_.has_given_head, true)) {
     read_head(head);
     if (head.status >= 200 && head.status <= 599) return {Kind::head};
@@ -148,6 +159,7 @@ bool Http2Upstream::rewind() {
   if (connection_ != nullptr) std::exchange(connection_, nullptr)->leave(*this, attempt_.id);
   attempt_ = {};
   response_fields_.clear();
+  interim_fields_.clear();
   response_trailers_.clear();
   response_body_.clear();
   return body_.rewind();

@@ -50,6 +50,7 @@ class Http2Upstream final : public Upstream, public ListHook {
   FieldList request_fields_;
   FieldList request_trailers_;
   ReplayBuffer body_;
+  FieldList interim_fields_;
   FieldList response_fields_;
   FieldList response_trailers_;
   Buffer response_body_;
@@ -67,6 +68,7 @@ class Http2Upstream final : public Upstream, public ListHook {
     bool is_closed = false;
     bool is_deferred = false;
     bool has_moved = false;
+    bool has_interim = false;
     bool has_head = false;
     bool has_given_head = false;
     bool ends_with_head = false;

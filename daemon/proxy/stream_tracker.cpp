@@ -22,6 +22,7 @@ StreamTracker::Scan StreamTracker::scan(std::string_view bytes) {
 }
 
 std::uint32_t StreamTracker::take_frame() {
+  constexpr std::size_t kMostGaps = 32;
   to_skip_ = header_[0] << 16 | header_[1] << 8 | header_[2];
   const std::uint8_t type = header_[3];
   const bool ends = (header_[4] & NGHTTP2_FLAG_END_STREAM) != 0;
@@ -30,14 +31,16 @@ std::uint32_t StreamTracker::take_frame() {
   // nghttp2 has the right errors for even and idle streams.
   if ((type != NGHTTP2_DATA && type != NGHTTP2_HEADERS) || stream % 2 == 0) return 0;
   if (stream > last_opened_) {
-    if (type == NGHTTP2_HEADERS && stream > last_opened_ + 2) last_gap_ = {last_opened_, stream};
+    if (type == NGHTTP2_HEADERS && stream > last_opened_ + 2) gaps_.emplace_back(last_opened_, stream);
+    if (gaps_.size() > kMostGaps) gaps_.erase(gaps_.begin());
     if (type == NGHTTP2_HEADERS) last_opened_ = stream;
     if (type == NGHTTP2_HEADERS && !ends) open(stream);
     return 0;
   }
   if (ends ? unfinished_.erase(stream) > 0 : unfinished_.contains(stream)) return 0;
   if (stream <= forgotten_) return 0;
-  const bool was_passed_over = last_gap_.first < stream && stream < last_gap_.second;
+  const bool was_passed_over =
+      std::ranges::any_of(gaps_, [&](auto gap) { return gap.first < stream && stream < gap.second; });
   return type == NGHTTP2_HEADERS && was_passed_over ? NGHTTP2_PROTOCOL_ERROR : NGHTTP2_STREAM_CLOSED;
 }
 

@@ -5,6 +5,7 @@
 #include <array>
 #include <cstdint>
 #include <string_view>
+#include <vector>
 
 namespace rlbpf {
 
@@ -30,7 +31,7 @@ class StreamTracker {
   std::uint32_t last_opened_ = 0;
   std::uint32_t forgotten_ = 0;  // nothing is known of the streams up to this one
   absl::btree_set<std::uint32_t> unfinished_;
-  std::pair<std::uint32_t, std::uint32_t> last_gap_;  // the ids between these two were passed over
+  std::vector<std::pair<std::uint32_t, std::uint32_t>> gaps_;  // the ids between each two were passed over
 };
 
 }  // namespace rlbpf

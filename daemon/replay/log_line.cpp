@@ -144,6 +144,8 @@ const char* LogLineParser::parse(std::string_view line, LoggedRequest& request) 
   if (line.contains('\0')) return "it holds NUL bytes; if the log is UTF-16, convert it with iconv";
   if (line.contains('\r'))
     return "it holds a carriage return; if lines end in those alone, convert them with tr";
+  if (line.starts_with('{') && line.contains(R"("verdict":"malformed")"))
+    return "its request was malformed, and met no limit";
   return line.starts_with('{') ? parse_json(line, request) : parse_common(line, request);
 }
 
