@@ -12,10 +12,13 @@ namespace {
 
 constexpr Nanos kResolvePeriod = 10 * kSecond;
 
-// One client's streams must leave descriptors for the others.
+// Running out of descriptors hits every client alike, so the bounds that spare the light ones must come
+// first.
 ProxyBounds within_descriptors(ProxyBounds bounds) {
-  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0)
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
+    bounds.connections = std::min<std::size_t>(bounds.connections, files.rlim_cur / 3 * 2);
     bounds.streams_per_client = std::min<std::size_t>(bounds.streams_per_client, files.rlim_cur / 4);
+  }
   return bounds;
 }
 

@@ -21,9 +21,7 @@ void append_target_text(std::string& out, std::string_view text, bool is_value) 
 }
 
 void append_path(std::string& out, std::string_view path, bool is_value) {
-  // A browser takes the "x" of "//x" for a host.
-  if (!out.contains("//")) path.remove_prefix(std::min(path.find_first_not_of('/'), path.size()));
-  if (!path.starts_with('/') && out != "/") out += '/';
+  if (!path.starts_with('/')) out += '/';
   append_target_text(out, path, is_value);
 }
 
@@ -34,9 +32,15 @@ void fill(std::string_view pattern, const Request& request, std::string& out) {
     return true;
   };
   out.clear();
+  const bool names_host = pattern.starts_with("//");
+  bool is_in_query = false;
+  bool is_value = false;
   while (pattern.contains('{')) {
-    out += take_until(pattern, '{');
-    const bool is_value = out.contains('?') && out.ends_with('=');
+    for (const char c : take_until(pattern, '{')) {
+      is_in_query |= c == '?';
+      is_value = is_in_query && (c == '=' || (is_value && c != '&'));
+      out += c;
+    }
     if (take("scheme}")) {
       out += request.is_https ? "https" : "http";
     } else if (take("host}")) {
@@ -56,6 +60,9 @@ void fill(std::string_view pattern, const Request& request, std::string& out) {
     }
   }
   out += pattern;
+  // A browser takes the "x" of "//x" for a host.
+  if (!names_host && out.starts_with("//"))
+    out.erase(1, std::min(out.find_first_not_of('/'), out.size()) - 1);
 }
 
 }  // namespace

@@ -77,10 +77,15 @@ Backend::~Backend() {
   multiplexed_.clear_and_dispose(std::default_delete<MultiplexedConnection>());
 }
 
-// An HTTP/2 backend proves itself with its SETTINGS on each new connection.
 void Backend::note_failed_request(WorkerContext& worker) {
-  if (url_.http2 || probe_ || is_skipped(worker.loop().now().steady)) return;
-  if (++failures_in_a_row_ >= kFailuresBeforeProbe) probe_ = std::make_unique<Probe>(*this, worker);
+  if (probe_ || is_skipped(worker.loop().now().steady) || ++failures_in_a_row_ < kFailuresBeforeProbe) return;
+  if (!url_.http2) {
+    probe_ = std::make_unique<Probe>(*this, worker);
+    return;
+  }
+  // An HTTP/2 backend proves itself with its settings on a new connection.
+  failures_in_a_row_ = 0;
+  for (MultiplexedConnection& connection : multiplexed_) connection.retire();
 }
 
 std::unique_ptr<BackendConnection> Backend::reuse(Task& user) {

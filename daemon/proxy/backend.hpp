@@ -22,6 +22,9 @@ class Backend;
 class MultiplexedConnection : public Task, public ListHook {
  public:
   using Task::Task;
+
+  // It takes no further requests.
+  virtual void retire() = 0;
 };
 
 // One that carries a request at a time.

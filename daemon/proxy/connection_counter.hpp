@@ -22,7 +22,7 @@ class ConnectionCounter {
     Address client;
     MemberList<Slot> slots;  // oldest first
     std::atomic<std::size_t> connections{0};
-    std::atomic<std::size_t> streams{0};  // that take a backend's connection
+    std::atomic<std::size_t> streams{0};  // that are under way in backends
   };
 
   // A connection's place in the count. It must leave() before it is destroyed.

@@ -48,7 +48,8 @@ void Exchange::begin(Downstream& client, const RequestHead& head) {
   started_ = loop().now().steady;
   is_head_ = head.method == "HEAD";
   is_grpc_ = is_grpc_call(head);
-  is_check_ = is_decided_ = false;
+  is_check_ = false;
+  own_verdict_ = "malformed";
   answer_.clear();
 }
 
@@ -84,7 +85,7 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
     request.is_https =
         came_by_https(request, connection.stream.is_tls(), is_check_ || ruleset.clients().trusts(peer));
   decision_.begin(ruleset, request, loop().now());
-  is_decided_ = true;
+  own_verdict_ = {};
   const Plan& plan = decision_.plan();
   if (plan.client.is_unreadable) {
     const std::string& header = ruleset.policy().client_ip.header;
@@ -93,7 +94,7 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
   if (worker_.services().access_log)
     begin_access_line(access_line_, head, host_, plan.client.address, loop().now().wall);
   const bool needs_backend = !is_check_ && plan.verdict == Verdict::pass && plan.reply == nullptr;
-  if (needs_backend && head.protocol == "HTTP/2.0" && !claim_backend_connection(connection)) return respond();
+  if (needs_backend && head.protocol == "HTTP/2.0" && !claim_stream(connection)) return respond();
   if (plan.reply != nullptr) fill_reply_headers(*plan.reply, request, reply_values_);
   decide();
   if (needs_backend && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass))
@@ -101,11 +102,11 @@ void Exchange::start(Downstream& client, RequestHead head, const ClientConnectio
   if (phase_ != Phase::deciding) act();
 }
 
-// Over HTTP/1 each such connection costs the client one of its own, which are bounded. Streams are not.
-bool Exchange::claim_backend_connection(const ClientConnection& connection) {
+// Over HTTP/1 each request in flight costs its client a connection, and those are bounded.
+bool Exchange::claim_stream(const ClientConnection& connection) {
   static log::Throttle throttle(kMinute);
   const auto& holdings = connection.holdings();
-  if (!holdings || routing_->backends_of(decision_.plan().routes.own).speaks_http2()) return true;
+  if (!holdings) return true;
   claimed_from_ = holdings;
   const std::size_t streams = holdings->streams.fetch_add(1, std::memory_order_relaxed);
   const ProxyBounds& bounds = worker_.bounds();
@@ -115,6 +116,7 @@ bool Exchange::claim_backend_connection(const ClientConnection& connection) {
   if (throttle.admit())
     log::warning("refusing requests of {}: --max-client-streams or --max-client-connections is reached",
                  connection.peer().to_string());
+  own_verdict_ = "too_many_streams";
   answer_.set_error(429, "too many requests in flight");
   answer_.headers.push_back({"Retry-After", "1"});
   return false;
@@ -222,8 +224,8 @@ void Exchange::respond() {
   std::vector<Header>& headers = worker_.scratch_headers();
   headers.assign(answer_.headers.begin(), answer_.headers.end());
   if (is_grpc_) {
-    grpc_status_.write(answer_, is_decided_ ? decision_.verdict() : Verdict::pass, decision_.retry_after(),
-                       headers);
+    grpc_status_.write(answer_, own_verdict_.empty() ? decision_.verdict() : Verdict::pass,
+                       decision_.retry_after(), headers);
     answer_.body.clear();
   } else {
     if (!answer_.body.empty() && !answer_.content_type.empty())
@@ -257,7 +259,8 @@ void Exchange::abandon() {
 void Exchange::end(int status, std::uint64_t body_bytes) {
   if (!access_line_.empty()) {
     const Step* refusal = decision_.transaction().refusal();
-    end_access_line(access_line_, is_decided_ ? name_of(decision_.verdict(), kVerdictNames) : "malformed",
+    end_access_line(access_line_,
+                    own_verdict_.empty() ? name_of(decision_.verdict(), kVerdictNames) : own_verdict_,
                     refusal != nullptr ? std::string_view(refusal->limit().name) : "", status, body_bytes,
                     loop().now().steady - started_);
     worker_.log_access(access_line_);
@@ -267,7 +270,9 @@ void Exchange::end(int status, std::uint64_t body_bytes) {
   client_ = nullptr;
   // Or a client could run any number of requests in the backend by giving each up at once.
   const bool holds_place =
-      phase_ == Phase::relaying && (claimed_from_ || decision_.transaction().holds_places());
+      phase_ == Phase::relaying &&
+      (decision_.transaction().holds_places() ||
+       (claimed_from_ && !routing_->backends_of(decision_.plan().routes.own).speaks_http2()));
   if (!holds_place || !relay_.hang_up()) return settle();
   phase_ = Phase::settling;
   wake();

@@ -45,7 +45,7 @@ class Exchange final : public Task {
   // These are false, with the answer set, if the request cannot be decided.
   bool unwrap_check(RequestHead& head, Address& peer);
   bool describe(const RequestHead& head, Request& request);
-  bool claim_backend_connection(const ClientConnection& connection);
+  bool claim_stream(const ClientConnection& connection);
   void refuse_malformed(const RequestHead& head, Address peer);
   void note_unreadable_client(std::string_view header, std::string_view value, Address proxy);
   void prepare_relay(const RequestHead& head, const Request& request, const ClientConnection& connection);
@@ -70,12 +70,12 @@ class Exchange final : public Task {
   std::vector<std::string> reply_values_;  // of the headers of a route's `respond`
   std::string host_;
   std::string access_line_;
+  std::string_view own_verdict_;  // for the log, where the policy has not decided
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;
   bool is_head_ = false;
   bool is_check_ = false;
   bool is_grpc_ = false;
-  bool is_decided_ = false;
 };
 
 // Counts and logs a request that never came to a decision.

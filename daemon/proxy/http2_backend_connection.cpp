@@ -9,7 +9,10 @@ using Kind = ResponsePiece::Kind;
 constexpr std::size_t kMostBackendStreams = 128;
 // A backend takes many resets for an attack, and would end the connection under other clients' requests.
 constexpr std::size_t kMostCancellations = 64;
-constexpr std::int32_t kBackendStreamWindow = 256 << 10;
+constexpr std::int32_t kLeastSendWindow = 1 << 10;
+// A stream gets the larger window once its client has shown that it reads.
+constexpr std::int32_t kBackendStreamWindow = 64 << 10;
+constexpr std::int32_t kLargerStreamWindow = 256 << 10;
 // Given back as data arrives, so that one slow client cannot hold up the others.
 constexpr std::int32_t kBackendConnectionWindow = 16 << 20;
 
@@ -51,6 +54,7 @@ struct Http2BackendConnection::Callbacks {
     Http2BackendConnection& connection = *static_cast<Http2BackendConnection*>(self);
     const std::uint8_t type = frame->hd.type;
     if (type == NGHTTP2_SETTINGS && !std::exchange(connection.is_ready_, true)) {
+      connection.deadline_.clear();
       for (Http2Upstream& user : connection.users_) user.note_ready();
     }
     if (type != NGHTTP2_HEADERS && type != NGHTTP2_DATA) return 0;
@@ -84,6 +88,8 @@ Upstream::Link Http2BackendConnection::find(Backend& backend, WorkerContext& wor
   for (MultiplexedConnection& each : backend.multiplexed()) {
     auto& connection = static_cast<Http2BackendConnection&>(each);
     if (connection.user_count_ >= connection.capacity()) continue;
+    // Another client's upload, which the backend does not read, may have used up the window.
+    if (nghttp2_session_get_remote_window_size(connection.session_) < kLeastSendWindow) continue;
     found = &connection;
     return Upstream::Link::pending;
   }
@@ -101,6 +107,7 @@ Http2BackendConnection::Http2BackendConnection(WorkerContext& worker)
       {{NGHTTP2_SETTINGS_ENABLE_PUSH, 0}, {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, kBackendStreamWindow}}};
   nghttp2_submit_settings(session_, NGHTTP2_FLAG_NONE, settings.data(), settings.size());
   nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, 0, kBackendConnectionWindow);
+  deadline_.restart(worker.deadlines().connect);
 }
 
 Http2BackendConnection::~Http2BackendConnection() {
@@ -120,7 +127,7 @@ std::size_t Http2BackendConnection::capacity() const {
 void Http2BackendConnection::join(Http2Upstream& user) {
   users_.push_back(user);
   ++user_count_;
-  idle_deadline_.clear();
+  if (is_ready_) deadline_.clear();
 }
 
 void Http2BackendConnection::remove(Http2Upstream& user, bool had_stream) {
@@ -152,16 +159,24 @@ void Http2BackendConnection::resume(std::int32_t id) {
   wake();
 }
 
-void Http2BackendConnection::consume(std::int32_t id, std::size_t size) {
+void Http2BackendConnection::consume(std::int32_t id, std::size_t size, std::uint64_t before) {
   nghttp2_session_consume_stream(session_, id, size);
+  if (before < kLargerStreamWindow && before + size >= kLargerStreamWindow)
+    nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, id, kLargerStreamWindow);
+  wake();
+}
+
+void Http2BackendConnection::retire() {
+  cancellations_ = kMostCancellations;
   wake();
 }
 
 void Http2BackendConnection::run() {
-  if (idle_deadline_.expired() || !transfer() || (user_count_ == 0 && (!is_ready_ || capacity() == 0))) {
+  if (deadline_.expired() && !is_ready_) fault_ = kTimedOutConnecting;
+  if (deadline_.expired() || !transfer() || (user_count_ == 0 && (!is_ready_ || capacity() == 0))) {
     delete this;
   } else if (user_count_ == 0) {
-    idle_deadline_.keep(worker_.deadlines().multiplexed);
+    deadline_.keep(worker_.deadlines().multiplexed);
   }
 }
 

@@ -22,7 +22,9 @@ class Http2BackendConnection final : public MultiplexedConnection {
   void leave(Http2Upstream& user, std::int32_t id);
   std::int32_t open_stream(Http2Upstream& user, std::span<const nghttp2_nv> fields, bool has_body);
   void resume(std::int32_t id);
-  void consume(std::int32_t id, std::size_t size);
+  // `before` is how much of the response was taken earlier.
+  void consume(std::int32_t id, std::size_t size, std::uint64_t before);
+  void retire() override;
 
  private:
   struct Callbacks;
@@ -37,7 +39,7 @@ class Http2BackendConnection final : public MultiplexedConnection {
   Stream stream_{*this};
   Buffer input_;
   Buffer output_;
-  Deadline idle_deadline_{*this};
+  Deadline deadline_{*this};  // for connecting, and then for idling
   nghttp2_session* session_ = nullptr;
   MemberList<Http2Upstream> users_;
   std::size_t user_count_ = 0;

@@ -151,7 +151,8 @@ ResponsePiece Http2Upstream::receive(ResponseHead& head) {
   if (bytes.empty()) return {attempt_.end};
   response_body_.consume(bytes.size());
   // Only now may the backend send more, which bounds what is held.
-  if (connection_ != nullptr) connection_->consume(attempt_.id, bytes.size());
+  if (connection_ != nullptr) connection_->consume(attempt_.id, bytes.size(), attempt_.bytes_given);
+  attempt_.bytes_given += bytes.size();
   return {Kind::data, bytes};
 }
 
@@ -166,7 +167,11 @@ bool Http2Upstream::rewind() {
 }
 
 // A reset would leave no way to see when the backend is done, so a whole request is left to run.
-bool Http2Upstream::hang_up() { return attempt_.id != 0 && request_.has_ended; }
+bool Http2Upstream::hang_up() {
+  const bool was_sent = attempt_.id != 0;
+  if (!request_.has_ended) rewind();
+  return was_sent;
+}
 
 void Http2Upstream::reset() {
   rewind();

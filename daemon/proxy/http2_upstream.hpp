@@ -64,6 +64,7 @@ class Http2Upstream final : public Upstream, public ListHook {
   // Starts anew with each connection.
   struct {
     std::int32_t id = 0;
+    std::uint64_t bytes_given = 0;
     ResponsePiece::Kind end = ResponsePiece::Kind::blocked;
     bool is_closed = false;
     bool is_deferred = false;

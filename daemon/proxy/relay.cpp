@@ -114,8 +114,10 @@ std::optional<Relay::End> Relay::connect() {
       if (!worker_.free_descriptor()) return End{503, "the gateway is out of file descriptors"};
       continue;
     }
-    now_.timed_out_connecting = link == Upstream::Link::pending;
-    report_failure(now_.timed_out_connecting ? "timed out connecting" : now_.upstream->failure());
+    const std::string why =
+        link == Upstream::Link::pending ? std::string(kTimedOutConnecting) : now_.upstream->failure();
+    now_.timed_out_connecting = why == kTimedOutConnecting;
+    report_failure(why);
     now_.backend->note_unreachable(now);
     tried_.push_back(std::exchange(now_.backend, nullptr));
   }
@@ -204,7 +206,9 @@ std::optional<Relay::End> Relay::watch_time(Downstream& client) {
 
 bool Relay::hang_up() {
   if (!now_.is_connected || now_.status != 0 || !now_.upstream->hang_up()) return false;
-  deadline_.restart(worker_.deadlines().upstream);
+  // An HTTP/2 backend that has been sent a reset never shows when it is done, so it is given a short time.
+  const bool was_reset = now_.backends->speaks_http2() && !now_.request_ended;
+  deadline_.restart(was_reset ? worker_.deadlines().connect : worker_.deadlines().upstream);
   return true;
 }
 

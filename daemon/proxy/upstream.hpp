@@ -8,6 +8,8 @@ namespace rlbpf {
 
 class Backend;
 
+constexpr std::string_view kTimedOutConnecting = "timed out connecting";
+
 struct ResponsePiece {
   enum class Kind {
     blocked,
@@ -54,7 +56,7 @@ class Upstream {
 
   // Gives up the connection. True if the request can be sent again.
   virtual bool rewind() = 0;
-  // The client has gone. True if the backend may be at work on its request, and will show when it is done.
+  // The client has gone. True if the backend may be at work on its request.
   virtual bool hang_up() = 0;
   // Ends the request however far it got.
   virtual void reset() = 0;
