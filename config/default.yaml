@@ -20,6 +20,8 @@ limits:
     key: ip
     rate: 200/s
     burst: 1000
+    # With --redis, only a heavy client is counted there, so ordinary requests never wait for it.
+    sync: async
 
 # The first route that matches applies; one with no `match` takes every request.
 routes:

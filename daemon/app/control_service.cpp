@@ -69,6 +69,12 @@ Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
     redis.set_up(readings.fleet->health.whole);
     redis.set_address(readings.fleet->address);
     redis.set_errors(readings.fleet->errors);
+    for (std::size_t mode = 0; readings.proxy != nullptr && mode < kFailModeNames.size(); ++mode) {
+      redis.set_fallbacks(redis.fallbacks() +
+                          readings.proxy->total([&](const WorkerStats& stats) -> const Tally& {
+                            return stats.fallbacks.at(mode);
+                          }));
+    }
     redis.set_detail(readings.fleet->health.trouble);
   }
 

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "base/crypto.hpp"
 #include "limiter/answer.hpp"
 #include "policy/normalise.hpp"
 
@@ -116,10 +117,20 @@ Result<> Gateway::open_fleet() {
     if (node.port != 0) hosts.insert(node.host);
   }
   resolver.want("redis", hosts);
-  fleet = std::make_unique<Fleet>(redis, resolver);
+  fleet = std::make_unique<Fleet>(
+      FleetOptions{redis, fmt::format("{:016x}", random_u64()), options.most_redis_keys}, keys, resolver);
   services.store = fleet.get();
+  fleet->share_strikes(std::bind_front(&Gateway::convict, this));
   if (kernel) fleet->share_packets(*kernel);
   return {};
+}
+
+// For strikes that the fleet has added up. The policy may have changed since.
+void Gateway::convict(Address client, const std::string& limit_name, bool pretend) {
+  const std::shared_ptr<const Ruleset> ruleset = enforcer->ruleset();
+  const std::vector<Limit>& limits = ruleset->policy().limits;
+  const auto limit = std::ranges::find(limits, limit_name, &Limit::name);
+  if (limit != limits.end() && limit->ban) bans->convict(client, *limit, pretend, steady_now());
 }
 
 Readings Gateway::readings() const {
@@ -162,6 +173,16 @@ std::vector<std::string> Gateway::setup_notices() const {
     notices.push_back(fmt::format(
         "request bodies were passed on before they were whole, for want of memory to hold them ({} so far)",
         count));
+  if (const FleetStatus shared = fleet ? fleet->status() : FleetStatus(); fleet) {
+    if (shared.is_full)
+      notices.emplace_back(
+          "Redis has reached --redis-max-keys or is near its maxmemory, so new keys follow their fail_mode");
+    if (!shared.eviction_policy.empty())
+      notices.push_back(
+          fmt::format("Redis's maxmemory-policy {} can evict counts and bans, which frees a spent client; "
+                      "set it to noeviction",
+                      printable(shared.eviction_policy)));
+  }
   return notices;
 }
 

@@ -46,6 +46,7 @@ class Gateway {
   Gateway(const RunOptions& options, EventLoop& loop);
   Result<> open_fleet();
   void open_bans(const std::vector<Port>& ports);
+  void convict(Address client, const std::string& limit_name, bool pretend);
   void answer_admin(const Request& request, Answer& answer) const;
 };
 

@@ -82,6 +82,7 @@ Result<v1::KeyBudget> budget_of(Gateway& gateway, const NamedKey& key) {
       outcome = answer->get_future().get();
     }
     if (!outcome) return fail(kRedisIsDown);
+    if (budget.shared()) outcome->count += gateway.fleet->unreported(counter.key, steady_now());
     v1::KeyBudget::Window& window = *budget.add_windows();
     window.set_rate(describe_meter(meter));
     window.set_limit(meter.capacity);

@@ -38,6 +38,12 @@ struct RunOptions {
   Nanos redis_timeout = 0;
   std::string redis_prefix;
   std::string redis_ca;
+  std::string redis_certificate;
+  std::string redis_key;
+  std::string redis_server_name;
+  std::int64_t most_redis_keys = 0;
+  std::string fleet_key_file;
+  std::string gateway_name;
 
   std::optional<Endpoint> metrics;
   std::string control_socket;

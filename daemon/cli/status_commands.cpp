@@ -7,8 +7,8 @@ namespace {
 
 std::string describe_redis(const v1::Status::Redis& redis) {
   if (!redis.configured()) return "none: this gateway counts alone";
-  return fmt::format("{}, {}, {} errors", redis.address(), redis.up() ? "up" : "DOWN: " + redis.detail(),
-                     redis.errors());
+  return fmt::format("{}, {}, {} errors, {} fallbacks", redis.address(),
+                     redis.up() ? "up" : "DOWN: " + redis.detail(), redis.errors(), redis.fallbacks());
 }
 
 void print_status(const v1::Status& status) {

@@ -14,6 +14,9 @@ constexpr Nanos kNever = std::numeric_limits<Nanos>::max();
 constexpr std::int64_t kSmallShare = 256;
 constexpr Nanos kShortestLoan = kMillisecond;
 constexpr std::int64_t kLeastHotDemand = 3;
+// Nearer than this, requests that overlap a call lose little by sharing the next.
+constexpr Nanos kNearStore = 5 * kMillisecond;
+constexpr int kMostCalls = 256;
 
 // A saturated sliding window loses whatever time a token spends between coming free and being counted again.
 // These trade that time against calls, and are tuned by the simulation.
@@ -41,16 +44,21 @@ Account::Account(const SharedKey& key, std::string name, Nanos now)
 void Account::follow(const SharedKey& key) {
   const Meter& old = key_.meter;
   if (key.meter.capacity == old.capacity && key.meter.interval == old.interval &&
-      key.meter.count_denied == old.count_denied && key.leased == key_.leased)
+      key.meter.count_denied == old.count_denied && key.sync == key_.sync)
     return;
   key_ = key;
   forget_refusal();
   for (Loan& loan : loans_) loan.expires = 0;
 }
 
+void Account::end_loans() {
+  repays_at_once_ = true;
+  for (Loan& loan : loans_) loan.expires = 0;
+}
+
 bool Account::is_greedy(Nanos now) const { return now - last_refused_ < kSecond; }
 
-void Account::count_demand(Nanos now) {
+void Account::count_demand(std::int64_t amount, Nanos now) {
   const Nanos span = loan_life(key_.meter);
   if (now - demand_since_ >= span) {
     const bool adjacent = now - demand_since_ < 2 * span;
@@ -58,12 +66,12 @@ void Account::count_demand(Nanos now) {
     demand_since_ = adjacent ? demand_since_ + span : now;
     demand_now_ = 0;
   }
-  ++demand_now_;
+  demand_now_ += amount;
 }
 
 std::int64_t Account::demand(Nanos now) const {
   const Nanos span = loan_life(key_.meter);
-  if (!key_.leased || span < kShortestLoan || now - demand_since_ >= 2 * span) return 0;
+  if (!key_.borrows_ahead() || span < kShortestLoan || now - demand_since_ >= 2 * span) return 0;
   const std::int64_t recent =
       demand_now_ + demand_before_ * std::min(span, less(span, now - demand_since_)) / span;
   // A warm key has lulls, in which it must not fall back to a call for each request.
@@ -77,17 +85,20 @@ std::int64_t Account::tokens_in_hand(Nanos now) const {
 }
 
 std::optional<Outcome> Account::known_refusal(Nanos now) const {
-  if (now >= refused_until_ || tokens_in_hand(now) > 0) return std::nullopt;
+  // While the store is asked whether a refusal still stands, it does, or a flood would wait for that call.
+  const bool is_checked = calls_ > 0 && refused_until_ != 0 && !refusal_.allowed &&
+                          now < refusal_at_ + refusal_.retry_after - round_trip_ && round_trip_ > kNearStore;
+  if ((now >= refused_until_ && !is_checked) || tokens_in_hand(now) > 0) return std::nullopt;
   Outcome outcome = refusal_;
   outcome.reset_after = less(outcome.reset_after, now - refusal_at_);
   outcome.retry_after = std::max(refused_until_ - now, less(outcome.retry_after, now - refusal_at_));
   return outcome;
 }
 
-Outcome Account::spend(Loan& loan, Nanos now) const {
+Outcome Account::spend(Loan& loan, std::int64_t amount, Nanos now) const {
   const Grant& grant = loan.grant;
-  ++loan.spent;
-  if (key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now)) note_spending(loan, now);
+  loan.spent += amount;
+  if (key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now)) note_spending(loan, amount, now);
   const Nanos unspent =
       key_.meter.algorithm == Algorithm::token_bucket ? loan.left() * key_.meter.interval : 0;
   const Nanos age = now - loan.granted_at;
@@ -96,19 +107,19 @@ Outcome Account::spend(Loan& loan, Nanos now) const {
 }
 
 // In slices of time, each of which counts from its last token.
-void Account::note_spending(Loan& loan, Nanos now) const {
+void Account::note_spending(Loan& loan, std::int64_t amount, Nanos now) const {
   const Nanos slice = key_.meter.period / kSlicesOfAWindow;
   const Nanos by = loan.expires - now;
   if (by < slice) return;
   if (loan.spendings.empty() || loan.spendings.back().by / slice != by / slice)
     loan.spendings.push_back({loan.grant.receipt});
-  ++loan.spendings.back().count;
+  loan.spendings.back().count += amount;
   loan.spendings.back().by = by;
 }
 
-std::optional<Outcome> Account::spend_or_refuse(Nanos now) {
+std::optional<Outcome> Account::spend_or_refuse(std::int64_t amount, Nanos now) {
   for (Loan& loan : loans_) {
-    if (now < loan.expires && loan.left() > 0) return spend(loan, now);
+    if (now < loan.expires && loan.left() >= amount) return spend(loan, amount, now);
   }
   std::optional<Outcome> refusal = known_refusal(now);
   if (!refusal) return std::nullopt;
@@ -117,37 +128,41 @@ std::optional<Outcome> Account::spend_or_refuse(Nanos now) {
     if (refusals_in_a_row_ < kRefusalsToldSingly) return std::nullopt;
     if (meter.algorithm == Algorithm::fixed_window && denials_.receipt != refusal->receipt)
       denials_.count = 0;
-    denials_ = {denials_.count + 1, refusal->receipt, now};
+    denials_ = {denials_.count + amount, refusal->receipt, now};
     // This refusal moves the end of the wait, by no more than these.
-    if (meter.algorithm == Algorithm::fixed_window) ++refusal_.count;
+    if (meter.algorithm == Algorithm::fixed_window) refusal_.count += amount;
     if (meter.algorithm == Algorithm::token_bucket)
       refusal->retry_after = std::max(refusal->retry_after, meter.interval);
     if (meter.algorithm == Algorithm::sliding_window) refusal->retry_after = meter.period;
   }
   last_refused_ = now;
-  ++refusal->count;
+  refusal->count += amount;
   return refusal;
 }
 
-std::optional<Outcome> Account::charge_in_hand(Nanos now) {
-  count_demand(now);
-  return spend_or_refuse(now);
+std::optional<Outcome> Account::charge_in_hand(std::int64_t amount, Nanos now) {
+  count_demand(amount, now);
+  return spend_or_refuse(amount, now);
 }
 
-void Account::wait(bool charges, Nanos deadline, SharedStore::Callback callback) {
-  waiters_.push_back({.charges = charges, .deadline = deadline, .callback = std::move(callback)});
+void Account::wait(bool charges, std::int64_t amount, Nanos deadline, SharedStore::Callback callback) {
+  waiters_.push_back(
+      {.charges = charges, .amount = amount, .deadline = deadline, .callback = std::move(callback)});
 }
 
-void Account::refund(std::int64_t receipt, Nanos now) {
+void Account::refund(std::int64_t receipt, std::int64_t amount, Nanos now) {
   for (Loan& loan : loans_) {
-    if (loan.grant.receipt != receipt || loan.spent == 0 || now >= loan.expires) continue;
-    --loan.spent;
-    if (!loan.spendings.empty() && --loan.spendings.front().count == 0)
-      loan.spendings.erase(loan.spendings.begin());
+    if (loan.grant.receipt != receipt || loan.spent < amount || now >= loan.expires) continue;
+    loan.spent -= amount;
+    while (amount > 0 && !loan.spendings.empty()) {
+      const std::int64_t taken = std::min(amount, loan.spendings.front().count);
+      amount -= taken;
+      if ((loan.spendings.front().count -= taken) == 0) loan.spendings.erase(loan.spendings.begin());
+    }
     return;
   }
   forget_refusal();
-  repay({receipt, 1});
+  repay({receipt, amount});
   repay_by_ = 0;
 }
 
@@ -175,11 +190,23 @@ bool Account::wants_early_loan(Nanos now) const {
 
 // What is left of a loan goes back with the call for the next, if one is likely to come.
 Nanos Account::report_due() const {
+  if (repays_at_once_ && (denials_.count > 0 || !repayments_.empty())) return 0;
   if (denials_.count > 0) return refused_until_;
   return repayments_.empty() || !loans_.empty() ? kNever : std::max(refused_until_, repay_by_);
 }
 
-std::optional<Borrowing> Account::advance(Nanos now) {
+// A request gets one round trip. It rides on a call under way only if that will surely bring enough.
+bool Account::needs_further_call(Nanos round_trip) const {
+  if (round_trip < kNearStore || calls_ >= kMostCalls) return false;
+  std::int64_t unasked = 0;
+  for (const Waiter& waiter : waiters_) {
+    if (waiter.call == 0 && !waiter.charges) return true;
+    if (waiter.call == 0) unasked += waiter.amount;
+  }
+  return unasked > (last_loan_whole_ ? extra_on_its_way_ : 0);
+}
+
+std::optional<Borrowing> Account::advance(Nanos now, Nanos round_trip) {
   for (; !loans_.empty() && now >= loans_.front().expires; loans_.erase(loans_.begin())) {
     const Loan& lapsed = loans_.front();
     repay({lapsed.grant.receipt, lapsed.left(), true});
@@ -189,13 +216,13 @@ std::optional<Borrowing> Account::advance(Nanos now) {
   }
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
     std::optional<Outcome> outcome;
-    if (waiter.charges && !waiter.in_call) outcome = spend_or_refuse(now);
+    if (waiter.charges && waiter.call == 0) outcome = spend_or_refuse(waiter.amount, now);
     if (!outcome && now < waiter.deadline) return false;
     waiter.callback(outcome);
     return true;
   });
   waiters_.erase(answered.begin(), answered.end());
-  if (calling_) return std::nullopt;
+  if (calls_ > 0 && !needs_further_call(round_trip)) return std::nullopt;
 
   const bool early = wants_early_loan(now);
   const bool must_report = now >= report_due();
@@ -208,12 +235,18 @@ std::optional<Borrowing> Account::advance(Nanos now) {
                  .life = loan_life(key_.meter),
                  .denials = std::exchange(denials_, {}),
                  .repayments = std::exchange(repayments_, {}),
-                 .early_spendings = std::exchange(early_spendings_, {})};
+                 .early_spendings = std::exchange(early_spendings_, {}),
+                 .number = ++last_call_,
+                 .is_known = is_known_};
   for (Waiter& waiter : waiters_) {
-    waiter.in_call = true;
-    call.needed += waiter.charges ? 1 : 0;
+    if (waiter.call != 0) continue;
+    waiter.call = call.number;
+    call.needed += waiter.charges ? waiter.amount : 0;
   }
-  if (const std::int64_t expected = demand(now); early || call.needed > 0) {
+  // One loan at a time, and none that would lapse on its way here.
+  const bool may_borrow_ahead = extra_on_its_way_ == 0 && !repays_at_once_ &&
+                                (round_trip < kNearStore || call.life > round_trip * 5 / 4);
+  if (const std::int64_t expected = demand(now); may_borrow_ahead && (early || call.needed > 0)) {
     call.extra = expected + expected / 16;
     call.margin = std::lround(3 * std::sqrt(expected));
     if (call.greedy && key_.meter.algorithm == Algorithm::sliding_window) {
@@ -221,16 +254,25 @@ std::optional<Borrowing> Account::advance(Nanos now) {
       call.extra = std::min(call.extra, std::max(kLeastWorthFetching, call.extra / 3));
     }
   }
-  calling_ = true;
+  ++calls_;
+  extra_on_its_way_ += call.extra;
   return call;
 }
 
 void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, Nanos now) {
-  calling_ = last_loan_whole_ = false;
+  --calls_;
+  extra_on_its_way_ -= call.extra;
+  if (calls_ == 0 || call.extra > 0) last_loan_whole_ = false;
   if (!grant) {
-    for (const Waiter& waiter : std::exchange(waiters_, {})) waiter.callback(std::nullopt);
+    const auto failed = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
+      if (waiter.call != 0 && waiter.call != call.number) return false;
+      waiter.callback(std::nullopt);
+      return true;
+    });
+    waiters_.erase(failed.begin(), failed.end());
     return;
   }
+  is_known_ = true;
   const Meter& meter = call.key.meter;
   round_trip_ = std::max(now - call.sent, round_trip_ - round_trip_ / 8);
   const Nanos life =
@@ -239,17 +281,23 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
 
   std::int64_t refused = 0;
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
-    if (!waiter.in_call) return false;
+    if (waiter.call != call.number) return false;
     Outcome outcome{false, grant->used + loan.spent, grant->reset_after, grant->retry_after, grant->receipt};
     if (!waiter.charges) {
-      outcome.allowed = outcome.count < meter.capacity;
-    } else if (loan.left() > 0) {
-      outcome = spend(loan, now);
+      outcome.allowed = outcome.count + waiter.amount <= meter.capacity;
+    } else if (loan.left() >= waiter.amount) {
+      outcome = spend(loan, waiter.amount, now);
     } else {
-      ++refused;
-      outcome.count += meter.count_denied && meter.algorithm == Algorithm::fixed_window ? refused : 1;
+      refused += waiter.amount;
+      outcome.count +=
+          meter.count_denied && meter.algorithm == Algorithm::fixed_window ? refused : waiter.amount;
+      // The store tells the wait for one token.
+      if (waiter.amount > 1)
+        outcome.retry_after = meter.algorithm == Algorithm::token_bucket
+                                  ? (outcome.count - meter.capacity) * meter.interval
+                                  : grant->reset_after;
     }
-    outcome.fresh = true;
+    outcome.source = Outcome::Source::store;
     waiter.callback(outcome);
     return true;
   });
@@ -301,20 +349,20 @@ void Account::remember_refusal(const Borrowing& call, const Grant& grant, Nanos 
 
 Nanos Account::due() const {
   Nanos due =
-      calling_
+      calls_ > 0
           ? kNever
           : std::max({demand_since_ + 2 * loan_life(key_.meter), refused_until_, last_refused_ + kSecond});
-  if (!calling_ && report_due() != kNever) due = report_due();
+  if (calls_ == 0 && report_due() != kNever) due = report_due();
   if (!loans_.empty()) due = std::min(due, loans_.front().expires);
   for (const Waiter& waiter : waiters_) due = std::min(due, waiter.deadline);
   return due;
 }
 
 bool Account::is_idle(Nanos now) const {
-  if (calling_ || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0)
+  if (calls_ > 0 || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0)
     return false;
   return now >= refused_until_ && !is_greedy(now) &&
-         (!key_.leased || now >= demand_since_ + 2 * loan_life(key_.meter));
+         (!key_.borrows_ahead() || now >= demand_since_ + 2 * loan_life(key_.meter));
 }
 
 }  // namespace rlbpf

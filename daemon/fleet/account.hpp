@@ -9,7 +9,7 @@
 namespace rlbpf {
 
 // One gateway's dealings with the shared store over one key: tokens in hand, the last refusal, and
-// the requests that wait. At most one call is under way. It reads no clock and takes no lock.
+// the requests that wait. It reads no clock and takes no lock.
 class Account {
  public:
   Account(const SharedKey& key, std::string name, Nanos now);
@@ -17,18 +17,24 @@ class Account {
   // A changed rate voids what was borrowed and refused under the old one.
   void follow(const SharedKey& key);
   std::optional<Outcome> known_refusal(Nanos now) const;
-  std::optional<Outcome> charge_in_hand(Nanos now);
-  void wait(bool charges, Nanos deadline, SharedStore::Callback callback);
-  void refund(std::int64_t receipt, Nanos now);
+  std::optional<Outcome> charge_in_hand(std::int64_t amount, Nanos now);
+  void wait(bool charges, std::int64_t amount, Nanos deadline, SharedStore::Callback callback);
+  void refund(std::int64_t receipt, std::int64_t amount, Nanos now);
   void forget_refusal() { refused_until_ = 0; }
+  // What is left of them goes back with the next advance().
+  void end_loans();
 
   // Fails the requests that have waited too long, and gives the call to make now, if any.
-  std::optional<Borrowing> advance(Nanos now);
+  // `round_trip` is the store's when it is idle.
+  std::optional<Borrowing> advance(Nanos now, Nanos round_trip);
   // Nothing means that the call failed. It may have run all the same, so nothing in it is said again.
   void settle(const Borrowing& call, const std::optional<Grant>& grant, Nanos now);
   // When advance() next has something to do, or the account stops mattering.
   Nanos due() const;
   bool is_idle(Nanos now) const;
+  bool has_news() const {
+    return calls_ > 0 || !loans_.empty() || !repayments_.empty() || denials_.count > 0;
+  }
 
  private:
   struct Loan {
@@ -42,22 +48,24 @@ class Account {
   };
   struct Waiter {
     bool charges = true;
-    bool in_call = false;
+    std::uint32_t call = 0;  // the number of the call that asks for it, if any
+    std::int64_t amount = 1;
     Nanos deadline = 0;
     SharedStore::Callback callback;
   };
 
   bool is_greedy(Nanos now) const;
 
-  void count_demand(Nanos now);
+  bool needs_further_call(Nanos round_trip) const;
+  void count_demand(std::int64_t amount, Nanos now);
   // Requests within the last life of a loan, or 0 for a key too slow to borrow for.
   std::int64_t demand(Nanos now) const;
   std::int64_t tokens_in_hand(Nanos now) const;
   bool wants_early_loan(Nanos now) const;
   Nanos report_due() const;
-  Outcome spend(Loan& loan, Nanos now) const;
-  void note_spending(Loan& loan, Nanos now) const;
-  std::optional<Outcome> spend_or_refuse(Nanos now);
+  Outcome spend(Loan& loan, std::int64_t amount, Nanos now) const;
+  void note_spending(Loan& loan, std::int64_t amount, Nanos now) const;
+  std::optional<Outcome> spend_or_refuse(std::int64_t amount, Nanos now);
   void repay(Repayment repayment);
   Nanos pause_after(const Borrowing& call, const Grant& grant) const;
   void remember_refusal(const Borrowing& call, const Grant& grant, Nanos now);
@@ -70,7 +78,11 @@ class Account {
   Nanos repay_by_ = 0;
   std::vector<EarlySpending> early_spendings_;  // worth no call of their own
   Denials denials_;
-  bool calling_ = false;
+  int calls_ = 0;  // under way
+  std::uint32_t last_call_ = 0;
+  std::int64_t extra_on_its_way_ = 0;
+  bool is_known_ = false;
+  bool repays_at_once_ = false;
   bool last_loan_whole_ = false;
   Nanos round_trip_ = 0;
   double lately_borrowed_ = 0;  // tokens, each fading over a period

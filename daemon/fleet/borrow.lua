@@ -1,20 +1,30 @@
--- Lends the tokens of one key. `now` is set above, in microseconds.
-local key, algorithm = KEYS[1], ARGV[1]
-local function argument(index) return tonumber(ARGV[index]) end
-local deadline, capacity, period, interval = argument(2), argument(3), argument(4), argument(5)
-local window, needed, extra, greedy, life = argument(6), argument(7), argument(8), ARGV[9] == '1', argument(10)
-local count_denied, denials, denied_at = ARGV[11] == '1', argument(12), now - argument(13)
-local margin = argument(14)
--- The rest come in threes: a repayment's receipt, count and lapsed, then an early spending's receipt, count and time.
-local first_repayment = 16
-local last_repayment = first_repayment + 3 * (argument(15) - 1)
-local changes = needed + extra + denials > 0 or #ARGV >= first_repayment
+-- Lends the tokens of one key. `now` is set above. Times are in microseconds; borrow_call.cpp has the names.
+local key, call = KEYS[1], cjson.decode(ARGV[1])
+local capacity, period, interval, needed = call.capacity, call.period, call.interval, call.needed
+local extra, margin, greedy, life = call.extra or 0, call.margin or 0, call.greedy, call.life or 0
+local count_denied, denials, denied_at = call.count_denied, call.denials or 0, now - (call.denials_age or 0)
+local repayments, spendings, debits = call.repayments or {}, call.spendings or {}, call.debits or {}
+local adds = needed + extra + denials + #debits > 0
+local changes = adds or #repayments + #spendings > 0
 
 -- Nobody waits for this call any more, or it names a window that is not the present one.
-if now > deadline or (window >= 0 and window ~= math.floor(now / period)) then return {now} end
+if now > call.deadline or (call.window and call.window ~= math.floor(now / period)) then return {now} end
 
 local function whole(number) return string.format('%.0f', number) end
-local function keep_for(duration) redis.call('PEXPIRE', key, whole(math.ceil(duration / 1000) + 1)) end
+local function milliseconds(duration) return whole(math.ceil(duration / 1000) + 1) end
+local function keep_for(duration) redis.call('PEXPIRE', key, milliseconds(duration)) end
+
+local function is_full()
+  local keys = adds and call.most_keys and redis.pcall('DBSIZE')
+  return type(keys) == 'number' and keys >= call.most_keys
+end
+
+-- A Redis that is out of memory lets a script go on once it has written, and PEXPIRE needs no memory. So a
+-- key that exists goes on counting.
+local function store(value, duration, exists)
+  if exists then keep_for(duration) end
+  redis.call('SET', key, value, 'PX', milliseconds(duration))
+end
 
 -- Loans shrink with the budget, so that tokens idle on one gateway do not refuse a request on another.
 -- Also gives the number of refusals to count.
@@ -30,10 +40,11 @@ end
 local function token_bucket()
   local owed, at, near_full_at, excess, last_capacity = 0, now, 0, 0, capacity
   local stored = redis.call('GET', key)
+  if not stored and is_full() then return end
   if stored then owed, at, near_full_at, excess, last_capacity = struct.unpack('<ddddd', stored) end
   -- Debt above a lowered burst is set aside, not forgiven: a gateway on the older policy still sees it.
   if capacity > last_capacity then owed, excess = owed + excess, 0 end
-  if owed > capacity then owed, excess = capacity, excess + owed - capacity end
+  if capacity < last_capacity and owed > capacity then owed, excess = capacity, excess + owed - capacity end
 
   at = math.min(at, now) -- The clock may have been set back.
   local function refill(time)
@@ -41,38 +52,53 @@ local function token_bucket()
     if owed < 0 then owed, excess = 0, math.max(0, excess + owed) end
     at = math.max(at, time)
   end
+  -- Only a debit overdraws.
+  local function take(count) owed = math.max(owed, math.min(capacity, owed + count)) end
+  if not stored and #debits > 0 then at = now - debits[1].age end
+  for _, debit in ipairs(debits) do
+    refill(now - debit.age)
+    -- One from before the last call has been refilling since.
+    owed = owed + math.max(0, debit.amount - math.max(0, at - (now - debit.age)) / interval)
+  end
   if denials > 0 then
     refill(denied_at)
-    owed = math.min(capacity, owed + denials)
+    take(denials)
   end
   refill(now)
-  for i = first_repayment, last_repayment, 3 do
+  for _, repayment in ipairs(repayments) do
     -- A bucket that has filled up since the loan has made good those tokens already.
-    if ARGV[i + 2] == '0' or near_full_at <= argument(i) then owed = math.max(0, owed - argument(i + 1)) end
+    if not repayment.lapsed or near_full_at <= repayment.receipt then owed = math.max(0, owed - repayment.count) end
   end
   if owed < capacity / 8 then near_full_at = now end
 
   local used = math.ceil(owed - 1e-9)
   local tokens, refused = share(capacity - used)
-  owed = math.min(capacity, owed + tokens + refused)
-  if changes then
-    redis.call('SET', key, struct.pack('<ddddd', owed, now, near_full_at, excess, capacity))
-    keep_for((owed + excess) * interval + 1e6)
+  take(tokens + refused)
+  if changes and owed + excess > 1e-9 then
+    store(struct.pack('<ddddd', owed, now, near_full_at, excess, capacity), (owed + excess) * interval + 1e6, stored)
+  elseif changes and stored then
+    redis.call('DEL', key)
   end
   return tokens, used, owed * interval, math.max(0, owed + 1 - capacity) * interval, now
 end
 
 local function fixed_window()
   local id = tonumber(string.match(key, '%d+$'))
-  local used = tonumber(redis.call('GET', key) or 0) + denials
-  for i = first_repayment, last_repayment, 3 do
-    if argument(i) == id then used = math.max(0, used - argument(i + 1)) end
+  local stored = redis.call('GET', key)
+  if not stored and is_full() then return end
+  local used = tonumber(stored or 0) + denials
+  for _, debit in ipairs(debits) do
+    if debit.window == id then used = used + debit.amount end
+  end
+  for _, repayment in ipairs(repayments) do
+    if repayment.receipt == id then used = math.max(0, used - repayment.count) end
   end
   local tokens, refused = share(capacity - used)
   local left = math.max(1, (id + 1) * period - now)
-  if changes then
-    redis.call('SET', key, whole(used + tokens + refused))
-    keep_for(left)
+  if changes and used + tokens + refused > 0 then
+    store(whole(used + tokens + refused), left, stored)
+  elseif changes and stored then
+    redis.call('DEL', key)
   end
   return tokens, used, left, used + tokens < capacity and 0 or left, id
 end
@@ -81,6 +107,8 @@ end
 local function sliding_window()
   local total = -tonumber(redis.call('ZSCORE', key, 'total') or 0)
   local total_before = total
+  if total == 0 and is_full() then return end
+  if total > 0 then redis.call('ZREM', key, '') end -- A write that needs no memory, as in store().
   local function count_of(entry) return tonumber(string.match(entry, '%d+$')) end
   local function time_of(entry) return tonumber(string.match(entry, '^%d+')) end
   local function drop(from, to)
@@ -100,14 +128,14 @@ local function sliding_window()
   end
 
   local receipt, held = nil, 0
-  for i = last_repayment + 3, #ARGV, 3 do
-    if argument(i) ~= receipt then
+  for _, spending in ipairs(spendings) do
+    if spending.receipt ~= receipt then
       if held > 0 then add(receipt, held) end
-      receipt, held = argument(i), drop(ARGV[i], ARGV[i])
+      receipt, held = spending.receipt, drop(whole(spending.receipt), whole(spending.receipt))
     end
-    local count = math.min(held, argument(i + 1))
+    local count = math.min(held, spending.count)
     held = held - count
-    if count > 0 then add(receipt - argument(i + 2), count) end
+    if count > 0 then add(receipt - spending.by, count) end
   end
   if held > 0 then add(receipt, held) end
   if total > 0 then
@@ -116,7 +144,10 @@ local function sliding_window()
     local ahead = drop(whole(now + 1e6), '+inf')
     if ahead > 0 then add(now, ahead) end
   end
-  for i = first_repayment, last_repayment, 3 do add(argument(i), -argument(i + 1)) end
+  for _, repayment in ipairs(repayments) do add(repayment.receipt, -repayment.count) end
+  for _, debit in ipairs(debits) do
+    if debit.age < period then add(now - debit.age, debit.amount) end
+  end
   if denials > 0 then add(denied_at, denials) end
 
   local used = math.min(total, capacity)
@@ -127,7 +158,7 @@ local function sliding_window()
 
   -- Finds the entry whose end frees the next place. Counted refusals before it can decide nothing.
   local next_free, left, rank = 0, total, 1
-  if total > 0 or total_before > 0 then redis.call('ZADD', key, whole(-total - 1), 'total') end
+  if total > 0 then redis.call('ZADD', key, whole(-total - 1), 'total') end
   while left > 0 and next_free == 0 do
     local entries = redis.call('ZRANGE', key, rank, rank + math.min(left - math.min(left, capacity), 255))
     if #entries == 0 then break end
@@ -145,12 +176,13 @@ local function sliding_window()
   if total > 0 then
     redis.call('ZADD', key, whole(-total), 'total')
     if changes or total ~= total_before then keep_for(period + 1e6) end
-  else
+  elseif total_before > 0 or changes then
     redis.call('DEL', key)
   end
   return tokens, used, next_free, total < capacity and 0 or next_free, time
 end
 
-local lend = ({token_bucket = token_bucket, fixed_window = fixed_window, sliding_window = sliding_window})[algorithm]
+local lend = ({token_bucket = token_bucket, fixed_window = fixed_window, sliding_window = sliding_window})[call.algorithm]
 local tokens, used, reset_after, retry_after, receipt = lend()
+if not tokens then return {now, 'full'} end
 return {now, tokens, used, math.ceil(reset_after), math.ceil(retry_after), receipt}

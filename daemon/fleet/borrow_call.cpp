@@ -5,7 +5,14 @@
 namespace rlbpf {
 namespace {
 
-std::string flag(bool value) { return value ? "1" : "0"; }
+// Adds a list of objects to `json`, unless it is empty.
+template <typename Item, typename Write>
+void add_list(std::string& json, std::string_view name, const std::vector<Item>& items, Write write) {
+  if (items.empty()) return;
+  fmt::format_to(std::back_inserter(json), R"(,"{}":[)", name);
+  for (const Item& item : items) json.append("{").append(write(item)).append("},");
+  json.back() = ']';
+}
 
 }  // namespace
 
@@ -13,6 +20,11 @@ std::string_view borrow_script() {
   return
 #include "borrow.lua.inc"
       ;
+}
+
+const RedisScript& erase_script() {
+  static const RedisScript kErase(std::string(kRedisClock) + "return {now, redis.call('DEL', KEYS[1])}");
+  return kErase;
 }
 
 // The digit is the version of the value's format.
@@ -24,41 +36,59 @@ std::string counter_key(const Meter& meter, std::string_view name, Nanos server_
                              : fmt::format("{}:{}:{}", name, format, period_label(meter.period));
 }
 
-RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times) {
+RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times,
+                              std::optional<std::int64_t> most_keys) {
   const Meter& meter = borrowing.key.meter;
   const bool is_fixed = meter.algorithm == Algorithm::fixed_window;
   const std::int64_t window = times.server_time / meter.period;
   const Denials denials = is_fixed && borrowing.denials.receipt != window ? Denials() : borrowing.denials;
-  RedisCommand arguments{std::string(name_of(meter.algorithm, kAlgorithmNames)),
-                         microseconds(times.deadline),
-                         std::to_string(meter.capacity),
-                         microseconds(meter.period),
-                         fmt::format("{}e-3", meter.interval),
-                         std::to_string(is_fixed && times.check_window ? window : -1),
-                         std::to_string(borrowing.needed),
-                         std::to_string(borrowing.extra),
-                         flag(borrowing.greedy),
-                         microseconds(borrowing.life),
-                         flag(meter.count_denied),
-                         std::to_string(denials.count),
-                         microseconds(denials.count > 0 ? borrowing.sent - denials.latest : 0),
-                         std::to_string(borrowing.margin),
-                         std::to_string(borrowing.repayments.size())};
-  for (const Repayment& repayment : borrowing.repayments) {
-    arguments.insert(arguments.end(), {std::to_string(repayment.receipt), std::to_string(repayment.count),
-                                       flag(repayment.lapsed)});
+  const auto micros = [](Nanos time) { return time / kMicrosecond; };
+  std::string json = fmt::format(
+      R"({{"algorithm":"{}","deadline":{},"capacity":{},"period":{},"interval":{}e-3,"needed":{})",
+      name_of(meter.algorithm, kAlgorithmNames), micros(times.deadline), meter.capacity, micros(meter.period),
+      meter.interval, borrowing.needed);
+  const auto add = [&](std::string_view name, auto value) {
+    fmt::format_to(std::back_inserter(json), R"(,"{}":{})", name, value);
+  };
+  if (is_fixed && times.check_window) add("window", window);
+  if (most_keys) add("most_keys", *most_keys);
+  if (meter.count_denied) add("count_denied", true);
+  if (borrowing.extra + borrowing.margin > 0) {
+    add("extra", borrowing.extra);
+    add("margin", borrowing.margin);
+    add("greedy", borrowing.greedy);
+    add("life", micros(borrowing.life));
   }
-  for (const EarlySpending& spending : borrowing.early_spendings) {
-    arguments.insert(arguments.end(), {std::to_string(spending.receipt), std::to_string(spending.count),
-                                       microseconds(spending.by)});
+  if (denials.count > 0) {
+    add("denials", denials.count);
+    add("denials_age", micros(borrowing.sent - denials.latest));
   }
-  return arguments;
+  add_list(json, "repayments", borrowing.repayments, [](const Repayment& each) {
+    return fmt::format(R"("receipt":{},"count":{},"lapsed":{})", each.receipt, each.count, each.lapsed);
+  });
+  add_list(json, "spendings", borrowing.early_spendings, [&](const EarlySpending& each) {
+    return fmt::format(R"("receipt":{},"count":{},"by":{})", each.receipt, each.count, micros(each.by));
+  });
+  add_list(json, "debits", borrowing.debits, [&](const Debit& each) {
+    return fmt::format(R"("amount":{},"age":{},"window":{})", each.amount, micros(borrowing.sent - each.at),
+                       each.window);
+  });
+  return {json + "}"};
+}
+
+bool says_full(const redisReply& reply) {
+  return is_array(&reply, 2) && text_of(*reply.element[1]) == "full";
 }
 
 std::optional<Grant> read_grant(const redisReply& reply) {
   if (!is_array(&reply, 6)) return std::nullopt;
-  const auto number = [&](int index) -> std::int64_t { return reply.element[index]->integer; };
-  return Grant{number(1), number(2), number(3) * kMicrosecond, number(4) * kMicrosecond, number(5)};
+  std::array<std::int64_t, 6> numbers{};
+  for (std::size_t i = 0; i < numbers.size(); ++i) {
+    const std::optional<std::int64_t> number = integer_of(*reply.element[i]);
+    if (!number) return std::nullopt;
+    numbers[i] = *number;
+  }
+  return Grant{numbers[1], numbers[2], numbers[3] * kMicrosecond, numbers[4] * kMicrosecond, numbers[5]};
 }
 
 }  // namespace rlbpf

@@ -3,7 +3,7 @@
 #include <optional>
 
 #include "fleet/loan.hpp"
-#include "fleet/redis_link.hpp"
+#include "fleet/redis_client.hpp"
 
 // A Borrowing as a call of borrow.lua.
 namespace rlbpf {
@@ -17,6 +17,7 @@ inline std::string microseconds(Nanos time) { return std::to_string(time / kMicr
 
 // Needs a line before it that sets `now`.
 std::string_view borrow_script();
+const RedisScript& erase_script();
 // Without the prefix. A fixed window's key changes with `server_time`.
 std::string counter_key(const Meter& meter, std::string_view name, Nanos server_time);
 
@@ -26,7 +27,10 @@ struct CallTimes {
   bool check_window = true;
 };
 
-RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times);
+// With `most_keys` in its database, the script makes no new key.
+RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times,
+                              std::optional<std::int64_t> most_keys = {});
+bool says_full(const redisReply& reply);
 // Nothing if the script declined to run.
 std::optional<Grant> read_grant(const redisReply& reply);
 

@@ -72,6 +72,8 @@ RedisHealth Cluster::health() const {
     if (!member.link->failure().empty()) health.trouble = node.to_string() + ": " + member.link->failure();
   }
   health.whole &= health.usable;
+  health.masters = std::max<std::size_t>(
+      1, std::ranges::count_if(members_, [](const auto& each) { return each.second.has_slots; }));
   if (!health.usable && health.trouble.empty()) {
     health.trouble = std::ranges::any_of(seeds_, &RedisLink::usable)
                          ? trouble_

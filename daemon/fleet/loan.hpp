@@ -29,6 +29,13 @@ struct Denials {
   Nanos latest = 0;
 };
 
+// What was admitted without the store's knowledge.
+struct Debit {
+  double amount = 0;
+  Nanos at = 0;
+  std::int64_t window = 0;  // the id, for a fixed window
+};
+
 struct Borrowing {
   SharedKey key;
   std::string name;
@@ -41,6 +48,9 @@ struct Borrowing {
   Denials denials;
   std::vector<Repayment> repayments;
   std::vector<EarlySpending> early_spendings;
+  std::vector<Debit> debits;  // oldest first
+  std::uint32_t number = 0;   // among the calls of its account
+  bool is_known = false;      // the store has lately had this key
 };
 
 struct Grant {

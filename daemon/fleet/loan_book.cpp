@@ -1,6 +1,15 @@
 #include "fleet/loan_book.hpp"
 
 namespace rlbpf {
+namespace {
+
+constexpr std::size_t kDebtsInATick = 4;  // of each shard
+constexpr Nanos kPauseAfterFailure = 100 * kMillisecond;
+
+// In the same part of the key table as the key itself, and odd as all fingerprints are.
+Fingerprint share_of(Fingerprint key) { return key ^ 0x9e3779b97f4a7c00ULL; }
+
+}  // namespace
 
 std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, Nanos now) {
   Shard& shard = shard_of(key.fingerprint);
@@ -12,15 +21,74 @@ std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, Nanos now) 
   return entry->second.account.known_refusal(now);
 }
 
-std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, Nanos now) {
+std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
+                                                Nanos now) {
   Shard& shard = shard_of(key.fingerprint);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
-  const auto entry = shard.accounts.find(key.fingerprint);
-  if (entry == shard.accounts.end()) return std::nullopt;
-  entry->second.account.follow(key);
-  const std::optional<Outcome> outcome = entry->second.account.charge_in_hand(now);
-  if (outcome) advance(shard, entry, now);
+  if (const auto entry = shard.accounts.find(key.fingerprint); entry != shard.accounts.end()) {
+    entry->second.account.follow(key);
+    if (const std::optional<Outcome> outcome = entry->second.account.charge_in_hand(amount, now)) {
+      advance(shard, entry, now);
+      return outcome;
+    }
+  }
+  return key.sync == Sync::async ? charge_share(shard, key, amount, name, now) : std::nullopt;
+}
+
+std::optional<Outcome> LoanBook::charge_share(Shard& shard, const SharedKey& key, std::int64_t amount,
+                                              Name name, Nanos now) {
+  const std::optional<Meter> share = shares_.of(key.meter, now);
+  if (!share) return std::nullopt;
+  const Instant instant = on_store_clock(now);
+  const Outcome known = table_.peek(key.fingerprint, key.meter, instant);
+  if (known.count > share->capacity) return std::nullopt;
+  Outcome outcome = table_.charge(share_of(key.fingerprint), *share, instant, amount);
+  if (!outcome.allowed) {
+    // The key has passed its share. From here the store counts it, with what it has had so far.
+    table_.erase(share_of(key.fingerprint));
+    if (outcome.count > amount) owe(shard, key, name(), outcome.count - amount, now);
+    return std::nullopt;
+  }
+  shares_.note_use();
+  outcome.count += known.count;
+  if (key.meter.algorithm == Algorithm::token_bucket)
+    outcome.reset_after = outcome.count * key.meter.interval;
+  outcome.retry_after = 0;
+  outcome.source = Outcome::Source::share;
+  return outcome;
+}
+
+std::int64_t LoanBook::unreported(const SharedKey& key, Nanos now) {
+  const std::optional<Meter> share = key.sync == Sync::async ? shares_.of(key.meter, now) : std::nullopt;
+  return share ? table_.peek(share_of(key.fingerprint), *share, on_store_clock(now)).count : 0;
+}
+
+void LoanBook::owe(Shard& shard, const SharedKey& key, std::string_view name, std::int64_t amount,
+                   Nanos now) {
+  table_.debit(key.fingerprint, key.meter, on_store_clock(now), amount);
+  shard.debts.add(key, name, static_cast<double>(amount), on_store_clock(now));
+  has_debts_ = true;
+}
+
+void LoanBook::debit(const SharedQuestion& question, Nanos now) {
+  Shard& shard = shard_of(question.key.fingerprint);
+  const std::lock_guard lock(shard.mutex);
+  owe(shard, question.key, question.name, question.amount, shard.catch_up(now));
+}
+
+Outcome LoanBook::count_alone(const SharedQuestion& question, Nanos now) {
+  const SharedKey& key = question.key;
+  Shard& shard = shard_of(key.fingerprint);
+  const std::lock_guard lock(shard.mutex);
+  const Instant instant = on_store_clock(shard.catch_up(now));
+  Outcome outcome = question.charges ? table_.charge(key.fingerprint, key.meter, instant, question.amount)
+                                     : table_.peek(key.fingerprint, key.meter, instant, question.amount);
+  outcome.source = Outcome::Source::alone;
+  if (question.charges && outcome.allowed) {
+    shard.debts.add(key, question.name, static_cast<double>(question.amount), instant);
+    has_debts_ = true;
+  }
   return outcome;
 }
 
@@ -35,20 +103,28 @@ LoanBook::Accounts::iterator LoanBook::open(Shard& shard, SharedQuestion questio
 void LoanBook::ask(SharedQuestion question, Nanos now, Callback callback) {
   Shard& shard = shard_of(question.key.fingerprint);
   const bool charges = question.charges;
+  const std::int64_t amount = question.amount;
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
   const Nanos deadline = now - question.waited + timeout_ - std::min(kTick, timeout_ / 8);
   const auto entry = open(shard, std::move(question), now);
-  entry->second.account.wait(charges, deadline, std::move(callback));
+  entry->second.account.wait(charges, amount, deadline, std::move(callback));
   advance(shard, entry, now);
 }
 
-void LoanBook::refund(const SharedQuestion& question, std::int64_t receipt, Nanos now) {
-  Shard& shard = shard_of(question.key.fingerprint);
+void LoanBook::refund(const SharedQuestion& question, const Outcome& charged, Nanos now) {
+  const SharedKey& key = question.key;
+  Shard& shard = shard_of(key.fingerprint);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
+  if (charged.source == Outcome::Source::share)
+    return table_.refund(share_of(key.fingerprint), key.meter, charged.receipt, question.amount);
+  if (charged.source == Outcome::Source::alone) {
+    shard.debts.subtract(key.fingerprint, static_cast<double>(question.amount));
+    return table_.refund(key.fingerprint, key.meter, charged.receipt, question.amount);
+  }
   const auto entry = open(shard, question, now);
-  entry->second.account.refund(receipt, now);
+  entry->second.account.refund(charged.receipt, question.amount, now);
   advance(shard, entry, now);
 }
 
@@ -57,21 +133,51 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
   Shard& shard = shard_of(call.key.fingerprint);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
+  if (grant) {
+    mirror(call, *grant, now);
+  } else if (!call.debits.empty()) {
+    // A call that fails has seldom run, and a debt that is told twice only errs toward the limit.
+    shard.debts.restore(call);
+    has_debts_ = true;
+    debts_paused_until_ = now + kPauseAfterFailure;
+  }
   const auto entry = shard.accounts.find(call.key.fingerprint);
   entry->second.account.settle(call, grant, now);
   advance(shard, entry, now);
 }
 
-void LoanBook::forget_refusal(Fingerprint key) {
+// So that a fallback goes on from there. Tokens in hand count as spent.
+void LoanBook::mirror(const Borrowing& call, const Grant& grant, Nanos now) {
+  const Meter& meter = call.key.meter;
+  const Instant instant = on_store_clock(now);
+  if (meter.algorithm == Algorithm::fixed_window && grant.receipt != instant.wall / meter.period) return;
+  table_.assign(call.key.fingerprint, meter, instant,
+                {.count = grant.used + grant.tokens, .reset_after = grant.reset_after});
+}
+
+void LoanBook::forget(Fingerprint key) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   if (const auto entry = shard.accounts.find(key); entry != shard.accounts.end())
     entry->second.account.forget_refusal();
+  shard.debts.take(key);
+  table_.erase(key);
+  table_.erase(share_of(key));
+}
+
+void LoanBook::note_store(Nanos round_trip, Nanos clock_offset) {
+  round_trip_.store(round_trip, std::memory_order_relaxed);
+  clock_offset_.store(clock_offset, std::memory_order_relaxed);
 }
 
 void LoanBook::advance(Shard& shard, Accounts::iterator entry, Nanos now) {
   auto& [account, scheduled] = entry->second;
-  if (auto call = account.advance(now)) send(std::move(*call));
+  if (!keeps_loans_.load(std::memory_order_relaxed)) account.end_loans();
+  if (auto call = account.advance(now, round_trip_.load(std::memory_order_relaxed))) {
+    call->debits = shard.debts.take(entry->first);
+    call->is_known |= table_.peek(entry->first, call->key.meter, on_store_clock(now)).count > 1;
+    send(std::move(*call));
+  }
   if (account.is_idle(now)) {
     shard.accounts.erase(entry);
   } else if (const Nanos due = std::max(account.due(), now + 1); due < scheduled) {
@@ -80,8 +186,46 @@ void LoanBook::advance(Shard& shard, Accounts::iterator entry, Nanos now) {
   }
 }
 
+// Any call takes its key's debt along, so a look is enough.
+void LoanBook::report_debts(Shard& shard, Nanos now) {
+  if (shard.debts.empty() || now < debts_paused_until_ || !available() || !has_spare_capacity()) return;
+  for (SharedQuestion& question : shard.debts.some_keys(kDebtsInATick)) {
+    const auto entry = open(shard, std::move(question), now);
+    entry->second.account.wait(false, 1, now + timeout_, [](std::optional<Outcome>) {});
+    advance(shard, entry, now);
+  }
+}
+
+void LoanBook::return_loans(Nanos now) {
+  keeps_loans_ = false;
+  for (Shard& shard : shards_) {
+    const std::lock_guard lock(shard.mutex);
+    for (auto entry = shard.accounts.begin(); entry != shard.accounts.end();)
+      advance(shard, entry++, shard.catch_up(now));
+  }
+}
+
+bool LoanBook::has_news() const {
+  return std::ranges::any_of(shards_, [](const Shard& shard) {
+    const std::lock_guard lock(shard.mutex);
+    return !shard.debts.empty() || std::ranges::any_of(shard.accounts, [](const auto& entry) {
+      return entry.second.account.has_news();
+    });
+  });
+}
+
+std::uint64_t LoanBook::forgotten_debts() const {
+  std::uint64_t total = 0;
+  for (const Shard& shard : shards_) {
+    const std::lock_guard lock(shard.mutex);
+    total += shard.debts.forgotten();
+  }
+  return total;
+}
+
 bool LoanBook::tick(Nanos now) {
   bool has_work = false;
+  has_debts_ = false;
   for (Shard& shard : shards_) {
     const std::lock_guard lock(shard.mutex);
     now = shard.catch_up(now);
@@ -93,7 +237,9 @@ bool LoanBook::tick(Nanos now) {
       entry->second.scheduled = std::numeric_limits<Nanos>::max();
       advance(shard, entry, now);
     }
-    has_work |= !shard.agenda.empty() || !shard.accounts.empty();
+    report_debts(shard, now);
+    if (!shard.debts.empty()) has_debts_ = true;
+    has_work |= !shard.debts.empty() || !shard.agenda.empty() || !shard.accounts.empty();
   }
   return has_work;
 }

@@ -29,6 +29,14 @@ bool is_outage(std::string_view error) {
 
 }  // namespace
 
+std::optional<std::int64_t> integer_of(const redisReply& reply) {
+  constexpr double kLargest = 9e15;
+  if (reply.type == REDIS_REPLY_INTEGER) return reply.integer;
+  const auto number = reply.type == REDIS_REPLY_ERROR ? std::nullopt : parse_number<double>(text_of(reply));
+  return number && std::abs(*number) < kLargest ? std::optional(static_cast<std::int64_t>(*number))
+                                                : std::nullopt;
+}
+
 RedisLink::RedisLink(RedisContext& context, RedisNode node, RedisLogin login, std::string probe_key)
     : Task(context.loop),
       context_(context),

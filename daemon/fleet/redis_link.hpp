@@ -24,6 +24,8 @@ using RedisCallback = std::function<void(const redisReply*)>;
 inline std::string_view text_of(const redisReply& reply) {
   return {reply.str, reply.str == nullptr ? 0 : reply.len};
 }
+// Dragonfly gives a script's numbers as text where they are not whole.
+std::optional<std::int64_t> integer_of(const redisReply& reply);
 inline bool is_array(const redisReply* reply, std::size_t least) {
   return reply != nullptr && reply->type == REDIS_REPLY_ARRAY && reply->elements >= least;
 }

@@ -12,6 +12,7 @@ struct RedisHealth {
   bool usable = false;  // for some keys at least
   bool whole = false;
   std::string trouble;  // empty while the first attempt is under way
+  std::size_t masters = 1;
 };
 
 // Knows which server holds a key, and keeps a link to each.

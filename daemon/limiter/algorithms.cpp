@@ -13,6 +13,7 @@ constexpr std::uint16_t kSpentAtOnce = 1;
 constexpr std::uint16_t kSpent = 65534;
 constexpr std::uint16_t kInFlight = 65535;
 
+constexpr Nanos kLongestDebt = 3650 * kDay;
 constexpr int kTickBits = 20;  // about a millisecond
 
 // What was owed when the rate changed stays the same number of tokens. That was at the apply, unless
@@ -22,28 +23,43 @@ void change_rate(Usage& usage, const Meter& meter, Nanos now) {
   const Nanos since = std::max(meter.applied_at, ((now >> kTickBits) - idle_ticks) << kTickBits);
   if (usage.interval != 0 && usage.expires > since) {
     const double tokens = static_cast<double>(usage.expires - since) / static_cast<double>(usage.interval);
-    const double kept = std::min(tokens, static_cast<double>(meter.capacity));
+    const double most = usage.is_overdrawn ? static_cast<double>(kLongestDebt / meter.interval)
+                                           : static_cast<double>(meter.capacity);
+    const double kept = std::min(tokens, most);
     usage.expires = since + static_cast<Nanos>(kept * static_cast<double>(meter.interval));
   }
   usage.interval = meter.interval;
 }
 
-// Each algorithm takes `cost` 1 to charge a request and 0 to look.
+struct Operation {
+  enum Kind { peek, take, debit } kind = peek;
+  std::int64_t amount = 1;
+
+  std::int64_t asked() const { return kind == peek ? 0 : amount; }
+  bool is_counted(bool allowed, const Meter& meter) const {
+    return kind == debit || (kind == take && (allowed || meter.count_denied));
+  }
+};
 
 // `expires` is when the bucket will be full again.
-Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, int cost) {
+Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, Operation operation) {
   const Nanos depth = meter.capacity * meter.interval;
   if (usage.interval != meter.interval) change_rate(usage, meter, now);
   usage.moment = static_cast<std::uint32_t>(now >> kTickBits);
-  Nanos owed = std::clamp<Nanos>(usage.expires - now, 0, depth);
-  const bool allowed = owed + meter.interval <= depth;
-  const std::int64_t count = (owed == 0 ? 0 : divide_up(owed, meter.interval)) + cost;
-  if (allowed || meter.count_denied) owed = std::min(depth, owed + cost * meter.interval);
+  Nanos owed = std::clamp<Nanos>(usage.expires - now, 0, usage.is_overdrawn ? kLongestDebt : depth);
+  Nanos price = 0;
+  if (__builtin_mul_overflow(operation.amount, meter.interval, &price) || price > kLongestDebt)
+    price = kLongestDebt;
+  const bool allowed = owed + price <= depth;
+  const std::int64_t count = (owed == 0 ? 0 : divide_up(owed, meter.interval)) + operation.asked();
+  if (operation.is_counted(allowed, meter))
+    owed = std::max(owed, std::min(operation.kind == Operation::debit ? kLongestDebt : depth, owed + price));
   usage.expires = now + owed;
-  return {allowed, count, owed, std::max<Nanos>(0, owed + meter.interval - depth)};
+  usage.is_overdrawn = owed > depth;
+  return {allowed, count, owed, std::max<Nanos>(0, owed + price - depth)};
 }
 
-Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, int cost) {
+Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, Operation operation) {
   const std::int64_t id = now.wall / meter.period;
   // A thread that read its clock just before the boundary must not wipe the window that followed it.
   const bool just_behind =
@@ -54,28 +70,38 @@ Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, int cost) {
   usage.moment = static_cast<std::uint32_t>(current);
   const Nanos left = (current + 1) * meter.period - now.wall;
   usage.expires = now.steady + left;
-  const bool allowed = usage.count < meter.capacity;
-  const std::int64_t count = usage.count + cost;
-  if (allowed || meter.count_denied) usage.count = count;
-  return {allowed, count, left, usage.count < meter.capacity ? 0 : left, current};
+  const bool allowed = usage.count + operation.amount <= meter.capacity;
+  const std::int64_t count = usage.count + operation.asked();
+  if (operation.is_counted(allowed, meter)) usage.count = count;
+  return {allowed, count, left, usage.count + operation.amount <= meter.capacity ? 0 : left, current};
 }
 
-// Only the newest `capacity` times can decide anything, so a flood of counted refusals costs no memory.
-Outcome sliding_window(Usage& usage, const Meter& meter, Nanos now, int cost) {
+// Until the oldest `amount` has left the window.
+Nanos time_to_free(const TimeLog& log, const Meter& meter, Nanos now, std::int64_t amount) {
+  if (amount <= 0) return 0;
+  for (std::size_t i = 0; i < log.size(); ++i) {
+    if ((amount -= log[i].amount) <= 0) return log[i].time + meter.period - now;
+  }
+  return meter.period;
+}
+
+// Only the newest `capacity` can decide anything, so a flood of counted refusals costs no memory.
+Outcome sliding_window(Usage& usage, const Meter& meter, Nanos now, Operation operation) {
   if (usage.log == nullptr) usage.log = new TimeLog;
   TimeLog& log = *usage.log;
-  const auto capacity = static_cast<std::size_t>(meter.capacity);
-  if (log.size() > 0) now = std::max(now, log[log.size() - 1]);
-  while (log.size() > 0 && (log[0] <= now - meter.period || log.size() > capacity)) log.drop_oldest();
-  const bool allowed = log.size() < capacity;
-  const auto count = static_cast<std::int64_t>(log.size()) + cost;
-  if (cost > 0 && (allowed || meter.count_denied)) {
-    if (!allowed) log.drop_oldest();
-    log.add(now);
+  if (log.size() > 0) now = std::max(now, Nanos{log[log.size() - 1].time});
+  while (log.size() > 0 && log[0].time <= now - meter.period) log.drop_oldest(log[0].amount);
+  log.drop_oldest(log.total() - meter.capacity);
+  const bool allowed = log.total() + operation.amount <= meter.capacity;
+  const std::int64_t count = log.total() + operation.asked();
+  if (operation.is_counted(allowed, meter)) {
+    const auto amount = static_cast<std::int32_t>(std::min(operation.amount, meter.capacity));
+    log.drop_oldest(log.total() + amount - meter.capacity);
+    log.add(now, amount);
   }
-  usage.expires = log.size() == 0 ? 0 : log[log.size() - 1] + meter.period;
-  const Nanos next_free = log.size() == 0 ? 0 : log[0] + meter.period - now;
-  return {allowed, count, next_free, log.size() < capacity ? 0 : next_free, now};
+  usage.expires = log.size() == 0 ? 0 : log[log.size() - 1].time + meter.period;
+  return {allowed, count, time_to_free(log, meter, now, log.size() == 0 ? 0 : 1),
+          time_to_free(log, meter, now, log.total() + operation.amount - meter.capacity), now};
 }
 
 void set_in_flight(Usage& usage, std::int64_t count) {
@@ -83,61 +109,89 @@ void set_in_flight(Usage& usage, std::int64_t count) {
   usage.expires = count > 0 ? std::numeric_limits<Nanos>::max() : 0;
 }
 
-Outcome concurrency(Usage& usage, const Meter& meter, int cost) {
-  const bool allowed = usage.count < meter.capacity;
-  const std::int64_t count = usage.count + cost;
+Outcome concurrency(Usage& usage, const Meter& meter, Operation operation) {
+  const bool allowed = usage.count + operation.amount <= meter.capacity;
+  const std::int64_t count = usage.count + operation.asked();
   if (allowed) set_in_flight(usage, count);
-  return {allowed, count, kSecond, usage.count < meter.capacity ? 0 : kSecond};
+  return {allowed, count, kSecond, usage.count + operation.amount <= meter.capacity ? 0 : kSecond};
 }
 
-Outcome run(Usage& usage, const Meter& meter, Instant now, int cost) {
+Outcome run(Usage& usage, const Meter& meter, Instant now, Operation operation) {
   if (usage.algorithm != meter.algorithm) {
     forget(usage);
     usage.algorithm = meter.algorithm;
   }
   switch (meter.algorithm) {
-    case Algorithm::token_bucket: return token_bucket(usage, meter, now.steady, cost);
-    case Algorithm::fixed_window: return fixed_window(usage, meter, now, cost);
-    case Algorithm::sliding_window: return sliding_window(usage, meter, now.steady, cost);
-    default: return concurrency(usage, meter, cost);
+    case Algorithm::token_bucket: return token_bucket(usage, meter, now.steady, operation);
+    case Algorithm::fixed_window: return fixed_window(usage, meter, now, operation);
+    case Algorithm::sliding_window: return sliding_window(usage, meter, now.steady, operation);
+    default: return concurrency(usage, meter, operation);
   }
+}
+
+Outcome appraised(Usage& usage, const Meter& meter, const Outcome& outcome) {
+  if (meter.algorithm == Algorithm::concurrency) {
+    usage.worth = kInFlight;
+  } else if (outcome.count <= 1) {
+    // A key that is seen once may be made up, so it is the first to be forgotten.
+    usage.worth = meter.capacity == 1 ? kSpentAtOnce : 0;
+  } else {
+    const float used = std::min(1.0F, static_cast<float>(outcome.count) / static_cast<float>(meter.capacity));
+    usage.worth = kSpentAtOnce + 1 + static_cast<std::uint16_t>(used * (kSpent - kSpentAtOnce - 1));
+  }
+  return outcome;
 }
 
 }  // namespace
 
-Outcome charge(Usage& usage, const Meter& meter, Instant now) {
-  const Outcome outcome = run(usage, meter, now, 1);
-  if (meter.algorithm == Algorithm::concurrency) {
-    usage.standing = kInFlight;
-  } else if (outcome.count <= 1) {
-    // All that a made-up key reaches with its one request.
-    usage.standing = meter.capacity == 1 ? kSpentAtOnce : 0;
-  } else {
-    const float used = std::min(1.0F, static_cast<float>(outcome.count) / static_cast<float>(meter.capacity));
-    usage.standing = kSpentAtOnce + 1 + static_cast<std::uint16_t>(used * (kSpent - kSpentAtOnce - 1));
-  }
-  return outcome;
+Outcome charge(Usage& usage, const Meter& meter, Instant now, std::int64_t amount) {
+  return appraised(usage, meter, run(usage, meter, now, {Operation::take, amount}));
 }
 
-Outcome peek(Usage& usage, const Meter& meter, Instant now) {
-  const Outcome outcome = run(usage, meter, now, 0);
+Outcome debit(Usage& usage, const Meter& meter, Instant now, std::int64_t amount) {
+  return appraised(usage, meter, run(usage, meter, now, {Operation::debit, amount}));
+}
+
+Outcome peek(Usage& usage, const Meter& meter, Instant now, std::int64_t amount) {
+  const Outcome outcome = run(usage, meter, now, {Operation::peek, amount});
   // A refusal that is foreseen is never charged, and must protect its key all the same.
-  if (!outcome.allowed) usage.standing = std::max(usage.standing, kSpent);
+  if (!outcome.allowed) usage.worth = std::max(usage.worth, kSpent);
   return outcome;
 }
 
-void refund(Usage& usage, const Meter& meter, std::int64_t receipt) {
+void refund(Usage& usage, const Meter& meter, std::int64_t receipt, std::int64_t amount) {
   if (usage.algorithm != meter.algorithm) return;
   switch (meter.algorithm) {
-    case Algorithm::token_bucket: usage.expires -= usage.interval; break;
+    case Algorithm::token_bucket:
+      if (usage.interval > 0)
+        usage.expires -= std::min(amount, kLongestDebt / usage.interval) * usage.interval;
+      break;
     case Algorithm::fixed_window:
-      if (usage.moment == static_cast<std::uint32_t>(receipt) && usage.count > 0) --usage.count;
+      if (usage.moment == static_cast<std::uint32_t>(receipt)) usage.count -= std::min(amount, usage.count);
       break;
     case Algorithm::sliding_window:
-      if (usage.log != nullptr) usage.log->remove(receipt);
+      if (usage.log != nullptr) usage.log->remove(receipt, amount);
       break;
-    case Algorithm::concurrency: set_in_flight(usage, std::max<std::int64_t>(0, usage.count - 1)); break;
+    case Algorithm::concurrency: set_in_flight(usage, std::max<std::int64_t>(0, usage.count - amount)); break;
   }
+}
+
+void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state) {
+  constexpr std::int64_t kSlices = 8;
+  forget(usage);
+  if (meter.algorithm == Algorithm::sliding_window) {
+    // Only the oldest time is known. Evenly from there suits a steady client, and is late for a burst.
+    const Nanos age = std::clamp<Nanos>(meter.period - state.reset_after, 0, meter.period - 1);
+    const std::int64_t slices = std::min(state.count, kSlices);
+    for (std::int64_t i = 0; i < slices; ++i) {
+      const std::int64_t amount = state.count * (i + 1) / slices - state.count * i / slices;
+      debit(usage, meter, now + (slices == 1 ? -age : age * i / (slices - 1) - age), amount);
+    }
+  } else {
+    debit(usage, meter, now, state.count);
+  }
+  if (meter.algorithm == Algorithm::token_bucket) usage.expires = now.steady + state.reset_after;
+  appraised(usage, meter, state);
 }
 
 void forget(Usage& usage) {

@@ -16,17 +16,22 @@ struct Usage {
     std::int64_t count;  // fixed window and concurrency
     TimeLog* log;        // sliding window; owned
   };
-  std::uint32_t moment;    // the low bits of a fixed window's id, or of the tick of a bucket's last use
-  std::uint16_t standing;  // the lower, the less is lost by forgetting this key
+  std::uint32_t moment;  // the low bits of a fixed window's id, or of the tick of a bucket's last use
+  std::uint16_t worth;   // the lower, the less is lost by forgetting this key
   Algorithm algorithm;
+  bool is_overdrawn;  // a bucket that owes more than its depth by a debit, and not by a lowered burst
 };
 
-// Charges one request. A refusal costs nothing unless the meter has count_denied.
-Outcome charge(Usage& usage, const Meter& meter, Instant now);
-// What a request would be told, without charging it. `count` leaves that request out.
-Outcome peek(Usage& usage, const Meter& meter, Instant now);
+// Takes `amount` if all of it is there. A refusal costs nothing unless the meter has count_denied.
+Outcome charge(Usage& usage, const Meter& meter, Instant now, std::int64_t amount = 1);
+// What a charge would be told, without making it. `count` leaves it out.
+Outcome peek(Usage& usage, const Meter& meter, Instant now, std::int64_t amount = 1);
+// Takes `amount` whether it is there or not. A bucket pays the debt off before it allows anything again.
+Outcome debit(Usage& usage, const Meter& meter, Instant now, std::int64_t amount);
 // Undoes an allowed charge, or ends a request in flight.
-void refund(Usage& usage, const Meter& meter, std::int64_t receipt);
+void refund(Usage& usage, const Meter& meter, std::int64_t receipt, std::int64_t amount = 1);
+// Makes `usage` say what another store has said of the key: the `count` and `reset_after` of `state`.
+void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state);
 // Frees what `usage` owns and zeroes it.
 void forget(Usage& usage);
 

@@ -28,6 +28,7 @@ struct Terms {
   const Route* route = nullptr;
   Mode mode = Mode::block;
   FailMode fail_mode = FailMode::local;
+  std::int64_t cost = 1;
 };
 
 // What a request owes one limit under one key. A planner makes charges, and a transaction collects them.

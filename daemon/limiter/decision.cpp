@@ -37,6 +37,8 @@ void Decision::count_strikes(Instant now, const Convict& convict) {
                         .identity = -1};
     const Key client{.address = ruleset_->policy().client_of(address)};
     const Fingerprint key = KeyTable::fingerprint(step.charge->limit->identity, client.hash(table_), strikes);
+    if (SharedStore* store = transaction_.store())
+      store->add_strike({limit, address, client.address, step.enforced()});
     if (table_.charge(key, strikes, now).count < strikes.capacity) continue;
     table_.erase(key);
     plan_.banned_for = std::max(plan_.banned_for, convict(address, limit, !step.enforced(), now.steady));

@@ -11,7 +11,7 @@ namespace rlbpf {
 // One request's plan, and the transaction that carries it out.
 //
 //   decision.begin(ruleset, request, now);
-//   while (auto question = decision.advance(now)) decision.answer(<the store's reply>, now);
+//   while (!decision.advance(now)) <ask all of decision.questions(), and answer() each>;
 //   ... decision.verdict() ...
 //   decision.release();  // when the request has ended
 class Decision {
@@ -22,8 +22,11 @@ class Decision {
 
   // Plans, and charges nothing. `ruleset` must last until release(); `request` need not.
   void begin(const Ruleset& ruleset, const Request& request, Instant now);
-  std::optional<SharedQuestion> advance(Instant now) { return transaction_.reserve(now); }
-  void answer(std::optional<Outcome> outcome, Instant now) { transaction_.answer(outcome, now); }
+  bool advance(Instant now) { return transaction_.reserve(now); }
+  std::span<SharedQuestion> questions() { return transaction_.questions(); }
+  void answer(std::size_t question, std::optional<Outcome> outcome) {
+    transaction_.answer(question, outcome);
+  }
   // Counts this request's refusals toward bans, once it is decided. `convict` is called for each ban that
   // is earned, and gives its length, or 0 if it does not impose it.
   using Convict = std::function<Nanos(Address client, const Limit& limit, bool pretend, Nanos now)>;

@@ -68,7 +68,7 @@ KeyTable::Place KeyTable::choose_place(Shard& shard, Fingerprint key, Nanos now)
   // Of equals the first is the newest, and goes: a flood then pushes out its own keys, whatever they spend.
   const auto worth = [now](const Usage& usage) {
     if (usage.expires <= now) return std::tuple(-1, Nanos{0});
-    return std::tuple(int{usage.standing}, usage.standing == 0 ? usage.expires : 0);
+    return std::tuple(int{usage.worth}, usage.worth == 0 ? usage.expires : 0);
   };
   std::array<Place, 2> cheapest;
   std::array<std::size_t, 2> live{};
@@ -120,31 +120,50 @@ void KeyTable::grow(Shard& shard, Nanos now) {
   }
 }
 
-Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now) {
+[[gnu::always_inline]] inline Usage& KeyTable::find_or_insert(Shard& shard, Fingerprint key, Nanos now) {
+  const Place place = find(shard, key);
+  return *(place.key != nullptr ? place : insert(shard, key, now)).usage;
+}
+
+Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
-  Place place = find(shard, key);
-  if (place.key == nullptr) place = insert(shard, key, now.steady);
-  return rlbpf::charge(*place.usage, meter, now);
+  return rlbpf::charge(find_or_insert(shard, key, now.steady), meter, now, amount);
 }
 
-Outcome KeyTable::peek(Fingerprint key, const Meter& meter, Instant now) {
+Outcome KeyTable::debit(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
+  return rlbpf::debit(find_or_insert(shard, key, now.steady), meter, now, amount);
+}
+
+void KeyTable::assign(Fingerprint key, const Meter& meter, Instant now, const Outcome& state) {
+  if (state.count <= 0) return erase(key);
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  now = shard.catch_up(now);
+  rlbpf::assign(find_or_insert(shard, key, now.steady), meter, now, state);
+}
+
+Outcome KeyTable::peek(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
   if (const Place place = find(shard, key); place.key != nullptr)
-    return rlbpf::peek(*place.usage, meter, now);
+    return rlbpf::peek(*place.usage, meter, now, amount);
   Usage unused{};
-  const Outcome outcome = rlbpf::peek(unused, meter, now);
+  const Outcome outcome = rlbpf::peek(unused, meter, now, amount);
   forget(unused);
   return outcome;
 }
 
-void KeyTable::refund(Fingerprint key, const Meter& meter, std::int64_t receipt) {
+void KeyTable::refund(Fingerprint key, const Meter& meter, std::int64_t receipt, std::int64_t amount) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
-  if (const Place place = find(shard, key); place.key != nullptr) rlbpf::refund(*place.usage, meter, receipt);
+  if (const Place place = find(shard, key); place.key != nullptr)
+    rlbpf::refund(*place.usage, meter, receipt, amount);
 }
 
 void KeyTable::erase(Fingerprint key) {

@@ -28,9 +28,12 @@ class KeyTable {
   // `limit` is the hash of the limit's identity, and `key` that of the key.
   static Fingerprint fingerprint(std::uint64_t limit, std::uint64_t key, const Meter& meter);
 
-  Outcome charge(Fingerprint key, const Meter& meter, Instant now);
-  Outcome peek(Fingerprint key, const Meter& meter, Instant now);
-  void refund(Fingerprint key, const Meter& meter, std::int64_t receipt);
+  // As in algorithms.hpp.
+  Outcome charge(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount = 1);
+  Outcome peek(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount = 1);
+  Outcome debit(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount);
+  void refund(Fingerprint key, const Meter& meter, std::int64_t receipt, std::int64_t amount = 1);
+  void assign(Fingerprint key, const Meter& meter, Instant now, const Outcome& state);
   void erase(Fingerprint key);
   // Frees the expired keys of one shard, another at each call. Call it from one thread.
   void sweep(Nanos now);
@@ -67,9 +70,10 @@ class KeyTable {
   // A key lives in one of two sets.
   static Set& set_of(Shard& shard, Fingerprint key, int choice);
   static Place find(Shard& shard, Fingerprint key);
-  // A free or expired place, or else the one whose key has the lowest standing.
+  // A free or expired place, or else the one whose key is worth least.
   static Place choose_place(Shard& shard, Fingerprint key, Nanos now);
   Place insert(Shard& shard, Fingerprint key, Nanos now);
+  Usage& find_or_insert(Shard& shard, Fingerprint key, Nanos now);
   void grow(Shard& shard, Nanos now);
   void evict(Place place, Nanos now);
 

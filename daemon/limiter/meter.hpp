@@ -39,12 +39,20 @@ struct Meter {
 
 // What a meter answered.
 struct Outcome {
+  // Of a shared key.
+  enum class Source : std::uint8_t {
+    in_hand,  // a loan, or a refusal that is remembered
+    store,    // which was asked for it
+    share,    // what the gateway may admit without telling the store
+    alone,    // the gateway's own count, for want of the store
+  };
+
   bool allowed = true;
   std::int64_t count = 0;    // how much of the capacity is asked for, this request included
   Nanos reset_after = 0;     // until a bucket is full or a window frees its next place
   Nanos retry_after = 0;     // until the next request would pass
   std::int64_t receipt = 0;  // names this charge in a refund
-  bool fresh = false;        // the shared store was asked for it
+  Source source = Source::in_hand;
 
   std::int64_t remaining(const Meter& meter) const {
     return count < meter.capacity ? meter.capacity - count : 0;

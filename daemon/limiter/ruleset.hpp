@@ -31,7 +31,7 @@ struct CompiledLimit {
   // `entry` is the key's in the keys file, if any. The key takes its id.
   const std::vector<Meter>& meters_for(Key& key, const KeyDirectory::Entry* entry) const;
   SharedKey counter(std::uint64_t key_hash, const Meter& meter) const {
-    return {KeyTable::fingerprint(identity, key_hash, meter), meter, limit->sync == Sync::leased};
+    return {KeyTable::fingerprint(identity, key_hash, meter), meter, limit->sync};
   }
   std::string shared_name(const Key& key) const { return limit->name + ":" + key.label(); }
 };

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <absl/functional/function_ref.h>
+
 #include <functional>
 #include <optional>
 #include <string>
@@ -13,14 +15,25 @@ namespace rlbpf {
 struct SharedKey {
   Fingerprint fingerprint = 0;
   Meter meter;
-  bool leased = false;
+  Sync sync = Sync::exact;
+
+  bool borrows_ahead() const { return sync != Sync::exact; }
 };
 
 struct SharedQuestion {
   SharedKey key;
-  std::string name;  // "<limit>:<key label>"
-  bool charges = true;
+  std::string name;     // "<limit>:<key label>"
+  bool charges = true;  // or only peeks
+  std::int64_t amount = 1;
   Nanos waited = 0;  // by this request, on its earlier questions
+};
+
+// A refusal that counts toward a ban.
+struct Strike {
+  const Limit& limit;
+  Address address;
+  Prefix client;
+  bool is_enforced = true;
 };
 
 // Where counts shared by a fleet are kept. Every method is safe from any thread, and none blocks.
@@ -28,17 +41,25 @@ class SharedStore {
  public:
   // Nothing means that the store failed. It may be called on any thread.
   using Callback = std::function<void(std::optional<Outcome>)>;
+  // Gives a question's name, which takes a digest to make and is seldom needed.
+  using Name = absl::FunctionRef<std::string()>;
 
   virtual ~SharedStore() = default;
 
   virtual bool available() const = 0;
   // A refusal that is already known, at no cost to the key.
   virtual std::optional<Outcome> known_refusal(const SharedKey& key, Nanos now) = 0;
-  // Charges a request from tokens in hand, or refuses it from memory. Nothing means that the store must be
-  // asked.
-  virtual std::optional<Outcome> charge_in_hand(const SharedKey& key, Nanos now) = 0;
+  // Charges without the store, or refuses from memory. Nothing means that the store must be asked.
+  virtual std::optional<Outcome> charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
+                                                Nanos now) = 0;
   virtual void ask(SharedQuestion question, Nanos now, Callback callback) = 0;
-  virtual void refund(const SharedQuestion& question, std::int64_t receipt, Nanos now) = 0;
+  // For want of the store: counts on from what it last said, and tells it later.
+  virtual Outcome count_alone(const SharedQuestion& question, Nanos now) = 0;
+  // Takes the amount whether it is there or not, without waiting.
+  virtual void debit(const SharedQuestion& question, Nanos now) = 0;
+  // `charged` is what the charge was told.
+  virtual void refund(const SharedQuestion& question, const Outcome& charged, Nanos now) = 0;
+  virtual void add_strike(const Strike&) {}
 };
 
 }  // namespace rlbpf

@@ -39,7 +39,7 @@ void Transaction::begin(std::span<const Charge> charges) {
 bool Transaction::is_known_to_refuse(const Step& step, Instant now) {
   if (!step.enforced() || step.charge->rejection != Verdict::pass) return false;
   if (step.shared) return store_->known_refusal(step.counter, now.steady).has_value();
-  return !table_.peek(step.counter.fingerprint, step.counter.meter, now).allowed;
+  return !table_.peek(step.counter.fingerprint, step.counter.meter, now, step.charge->cost).allowed;
 }
 
 // Steps after a refusal are only looked at, for a true Retry-After. So are those before a refusal that is
@@ -54,14 +54,16 @@ bool Transaction::is_moot(const Step& step) const {
   return !step.enforced() || step.objection != Verdict::pass || refusal_->objection != Verdict::limited;
 }
 
-std::optional<SharedQuestion> Transaction::reserve(Instant now) {
+bool Transaction::reserve(Instant now) {
   if (!std::exchange(started_, true) && steps_.size() > 1) {
     expects_refusal_ = std::ranges::any_of(steps_.begin() + 1, steps_.end(),
                                            [&](const Step& step) { return is_known_to_refuse(step, now); });
   }
   while (true) {
     for (; next_ < steps_.size(); ++next_) {
-      if (!try_step(steps_[next_], now)) return question_for(steps_[next_]);
+      if (try_step(steps_[next_], now)) continue;
+      gather_questions(now);
+      return false;
     }
     if (refusal_ != nullptr || !expects_refusal_) break;
     // The expected refusal lapsed meanwhile, so what was only looked at must be charged after all.
@@ -69,12 +71,13 @@ std::optional<SharedQuestion> Transaction::reserve(Instant now) {
     next_ = 0;
   }
   refusal_ != nullptr ? roll_back(now) : commit(now);
-  return std::nullopt;
+  return true;
 }
 
 bool Transaction::try_step(Step& step, Instant now) {
   if (step.state == Step::State::charged || step.state == Step::State::skipped) return true;
   if (is_moot(step)) {
+    undo_charge_ahead(step, now);
     step.state = Step::State::skipped;
     step.objection = Verdict::pass;
   } else if (step.charge->rejection != Verdict::pass) {
@@ -82,43 +85,101 @@ bool Transaction::try_step(Step& step, Instant now) {
     if (step.enforced() && rejection_ == nullptr) rejection_ = &step;
   } else if (!step.shared) {
     count_here(step, now);
-  } else if (should_charge(step)) {
-    if (const auto outcome = store_->charge_in_hand(step.counter, now.steady)) {
-      record(step, *outcome, Step::State::charged);
-    } else if (store_->available() && !fallback_) {
-      return false;
-    } else {
-      handle_store_failure(step, now);
-    }
-  } else if (const auto known = store_->known_refusal(step.counter, now.steady)) {
-    record(step, *known, Step::State::peeked);
-  } else if (!store_->available()) {
-    handle_store_failure(step, now);
-  } else if (refusal_ != nullptr && refusal_->outcome.fresh) {
-    // Only beside a refusal fresh from the store, so that a flood of them costs no further calls.
-    return false;
+  } else {
+    return try_shared_step(step, now);
   }
   return true;
 }
 
-void Transaction::answer(std::optional<Outcome> outcome, Instant now) {
-  Step& step = steps_[next_++];
-  if (outcome) {
-    record(step, *outcome, should_charge(step) ? Step::State::charged : Step::State::peeked);
-  } else {
+bool Transaction::try_shared_step(Step& step, Instant now) {
+  if (step.ahead != Step::Ahead::nothing) {
+    use_answer(step, now);
+    return true;
+  }
+  const bool charges = should_charge(step);
+  if (const auto outcome =
+          charges ? charge_in_hand(step, now) : store_->known_refusal(step.counter, now.steady)) {
+    record(step, *outcome, charges ? Step::State::charged : Step::State::peeked);
+  } else if (!store_->available() || (charges && fallback_)) {
     handle_store_failure(step, now);
+  } else if (charges) {
+    return false;
+  }
+  // A mere look is worth no call of its own, or a flood of refusals would make one each.
+  return true;
+}
+
+std::optional<Outcome> Transaction::charge_in_hand(const Step& step, Instant now) {
+  const Charge& charge = *step.charge;
+  return store_->charge_in_hand(
+      step.counter, charge.cost, [&] { return charge.limit->shared_name(charge.key); }, now.steady);
+}
+
+// The step at hand needs the store. Those after it go along, as if it passed.
+void Transaction::gather_questions(Instant now) {
+  questions_.clear();
+  asked_.clear();
+  bool is_reached = true;
+  for (Step& step : std::span(steps_).subspan(next_)) {
+    if (!step.shared || step.ahead != Step::Ahead::nothing || step.state == Step::State::charged ||
+        step.state == Step::State::skipped)
+      continue;
+    const bool charges = is_reached && should_charge(step);
+    const auto in_hand = &step == &steps_[next_] ? std::nullopt
+                         : charges               ? charge_in_hand(step, now)
+                                                 : store_->known_refusal(step.counter, now.steady);
+    step.ahead = charges ? Step::Ahead::charged : Step::Ahead::peeked;
+    if (in_hand) {
+      step.outcome = *in_hand;
+      is_reached &= in_hand->allowed || !step.enforced();
+    } else {
+      questions_.push_back(question_for(step));
+      questions_.back().charges = charges;
+      asked_.push_back(&step);
+    }
   }
 }
 
+void Transaction::answer(std::size_t question, std::optional<Outcome> outcome) {
+  Step& step = *asked_[question];
+  step.outcome = outcome.value_or(Outcome());
+  if (!outcome) step.ahead = Step::Ahead::failed;
+}
+
+void Transaction::use_answer(Step& step, Instant now) {
+  const bool was_charged = step.ahead == Step::Ahead::charged;
+  if (step.ahead == Step::Ahead::failed) {
+    handle_store_failure(step, now);
+  } else if (was_charged && !should_charge(step)) {
+    undo_charge_ahead(step, now);
+    step.state = step.outcome.allowed ? Step::State::skipped : Step::State::peeked;
+  } else {
+    record(step, step.outcome, was_charged ? Step::State::charged : Step::State::peeked);
+  }
+  step.ahead = Step::Ahead::nothing;
+}
+
+// An earlier step has refused, so this one was never reached. An empty bucket has counted no refusal.
+void Transaction::undo_charge_ahead(Step& step, Instant now) {
+  const Meter& meter = step.counter.meter;
+  const bool counted_refusal = meter.count_denied && meter.algorithm != Algorithm::token_bucket &&
+                               step.outcome.source == Outcome::Source::store;
+  if (std::exchange(step.ahead, Step::Ahead::nothing) == Step::Ahead::charged &&
+      (step.outcome.allowed || counted_refusal))
+    store_->refund(question_for(step), step.outcome, now.steady);
+}
+
 SharedQuestion Transaction::question_for(const Step& step) const {
-  return {step.counter, step.charge->limit->shared_name(step.charge->key), should_charge(step)};
+  return {step.counter, step.charge->limit->shared_name(step.charge->key), should_charge(step),
+          step.charge->cost};
 }
 
 void Transaction::count_here(Step& step, Instant now) {
+  const auto& [fingerprint, meter, sync] = step.counter;
   if (should_charge(step)) {
-    record(step, table_.charge(step.counter.fingerprint, step.counter.meter, now), Step::State::charged);
+    record(step, table_.charge(fingerprint, meter, now, step.charge->cost), Step::State::charged);
   } else {
-    record(step, table_.peek(step.counter.fingerprint, step.counter.meter, now), Step::State::peeked);
+    record(step, table_.peek(fingerprint, meter, now, step.charge->cost), Step::State::peeked);
   }
 }
 
@@ -126,9 +187,9 @@ void Transaction::handle_store_failure(Step& step, Instant now) {
   const FailMode mode = step.charge->fail_mode;
   fallback_ = std::max(fallback_.value_or(mode), mode);
   if (mode == FailMode::local) {
-    step.shared = false;
-    count_here(step, now);
-    return;
+    const SharedQuestion question = question_for(step);
+    return record(step, store_->count_alone(question, now.steady),
+                  question.charges ? Step::State::charged : Step::State::peeked);
   }
   step.state = Step::State::skipped;
   if (mode == FailMode::open || !step.enforced()) {
@@ -140,7 +201,7 @@ void Transaction::handle_store_failure(Step& step, Instant now) {
 }
 
 void Transaction::record(Step& step, Outcome outcome, Step::State state) {
-  if (state == Step::State::peeked) ++outcome.count;
+  if (state == Step::State::peeked) outcome.count += step.charge->cost;
   step.outcome = outcome;
   step.state = state;
   step.objection = outcome.allowed || refusal_ != nullptr ? Verdict::pass : Verdict::limited;
@@ -150,9 +211,9 @@ void Transaction::record(Step& step, Outcome outcome, Step::State state) {
 void Transaction::take_back(Step& step, Instant now) {
   if (step.state != Step::State::charged || !step.outcome.allowed || step.counter.meter.count_denied) return;
   if (step.shared) {
-    store_->refund(question_for(step), step.outcome.receipt, now.steady);
+    store_->refund(question_for(step), step.outcome, now.steady);
   } else {
-    table_.refund(step.counter.fingerprint, step.counter.meter, step.outcome.receipt);
+    table_.refund(step.counter.fingerprint, step.counter.meter, step.outcome.receipt, step.charge->cost);
   }
   step.state = Step::State::skipped;
 }
@@ -187,7 +248,7 @@ bool Transaction::holds_places() const { return std::ranges::any_of(steps_, hold
 
 void Transaction::settle() {
   for (const Step& step : steps_) {
-    if (holds_place(step)) table_.refund(step.counter.fingerprint, step.counter.meter, 0);
+    if (holds_place(step)) table_.refund(step.counter.fingerprint, step.counter.meter, 0, step.charge->cost);
   }
   steps_.clear();
   refusal_ = rejection_ = nullptr;

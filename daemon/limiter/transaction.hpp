@@ -11,12 +11,15 @@ namespace rlbpf {
 
 // One window of one charge, or a charge's rejection.
 struct Step {
-  enum class State { pending, peeked, charged, skipped };
+  enum class State : std::uint8_t { pending, peeked, charged, skipped };
+  // What was done for it ahead of its turn, so that one round trip serves all steps.
+  enum class Ahead : std::uint8_t { nothing, peeked, charged, failed };
 
   const Charge* charge = nullptr;
   SharedKey counter;
   Verdict objection = Verdict::pass;
   State state = State::pending;
+  Ahead ahead = Ahead::nothing;
   bool shared = false;
   Outcome outcome;
 
@@ -28,7 +31,7 @@ struct Step {
 // and reads no clock.
 //
 //   transaction.begin(charges);
-//   while (auto question = transaction.reserve(now)) transaction.answer(<the store's reply>, now);
+//   while (!transaction.reserve(now)) <ask all of transaction.questions(), and answer() each>;
 //   ... transaction.refusal() ...
 //   transaction.settle();  // when the request has ended
 class Transaction {
@@ -38,12 +41,15 @@ class Transaction {
 
   // Takes nothing yet. `charges` must last until settle(), which must come before the next begin().
   void begin(std::span<const Charge> charges);
-  // Goes on until all is taken or refused, or until it needs the shared store's answer.
-  std::optional<SharedQuestion> reserve(Instant now);
-  void answer(std::optional<Outcome> outcome, Instant now);
+  // True once all is taken or refused. False if the shared store must first answer questions().
+  bool reserve(Instant now);
+  std::span<SharedQuestion> questions() { return questions_; }
+  // Nothing means that the store failed. Different questions may be answered on different threads.
+  void answer(std::size_t question, std::optional<Outcome> outcome);
   // Gives back the places held in concurrency limits.
   void settle();
 
+  SharedStore* store() const { return store_; }
   std::span<const Step> steps() const { return steps_; }
   bool holds_places() const;
   const Step* refusal() const { return refusal_; }
@@ -63,6 +69,11 @@ class Transaction {
   SharedQuestion question_for(const Step& step) const;
   // False if the store must be asked.
   bool try_step(Step& step, Instant now);
+  bool try_shared_step(Step& step, Instant now);
+  std::optional<Outcome> charge_in_hand(const Step& step, Instant now);
+  void gather_questions(Instant now);
+  void use_answer(Step& step, Instant now);
+  void undo_charge_ahead(Step& step, Instant now);
   void count_here(Step& step, Instant now);
   void handle_store_failure(Step& step, Instant now);
   void record(Step& step, Outcome outcome, Step::State state);
@@ -73,6 +84,8 @@ class Transaction {
   KeyTable& table_;
   SharedStore* store_;
   std::vector<Step> steps_;
+  std::vector<SharedQuestion> questions_;
+  std::vector<Step*> asked_;  // for each question
   std::size_t next_ = 0;
   const Step* refusal_ = nullptr;
   const Step* rejection_ = nullptr;

@@ -153,6 +153,11 @@ void add_fleet(Page& page, const FleetStatus& fleet) {
   page.counter("rlbpf_redis_errors_total", "Outages of Redis, and calls that failed or came late.")
       .add({}, fleet.errors);
   page.counter("rlbpf_redis_calls_total", "Scripts sent to Redis.").add({}, fleet.calls);
+  Family& unshared =
+      page.counter("rlbpf_redis_unshared_total", "Calls and debts that a flood of new keys kept from Redis.");
+  unshared.add({{"cause", "full"}}, fleet.keys_declined);
+  unshared.add({{"cause", "busy"}}, fleet.calls_shed);
+  unshared.add({{"cause", "debt_forgotten"}}, fleet.debts_forgotten);
 }
 
 void add_process(Page& page) {

@@ -29,7 +29,7 @@ class KeyDirectory;
 // From strictest to most lenient.
 enum class Mode { block, detect, shadow, off };
 enum class FailMode { local, open, close };
-enum class Sync { leased, exact, local };
+enum class Sync { leased, exact, local, async };
 enum class Algorithm : std::uint8_t { token_bucket, fixed_window, sliding_window, concurrency };
 enum class UnknownKeys { use_default, skip, reject };
 enum class MissingKey { skip, ip, reject };
@@ -38,7 +38,7 @@ enum class Access : std::uint32_t { unlisted, deny, allow };
 // Each in the order of its enum.
 constexpr std::array<std::string_view, 4> kModeNames{"block", "detect", "shadow", "off"};
 constexpr std::array<std::string_view, 3> kFailModeNames{"fail_local", "fail_open", "fail_close"};
-constexpr std::array<std::string_view, 3> kSyncNames{"leased", "exact", "local"};
+constexpr std::array<std::string_view, 4> kSyncNames{"leased", "exact", "local", "async"};
 constexpr std::array<std::string_view, 4> kAlgorithmNames{"token_bucket", "fixed_window", "sliding_window",
                                                           "concurrency"};
 

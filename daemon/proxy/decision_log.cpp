@@ -13,6 +13,10 @@ void log_decision(const Decision& decision, Nanos now) {
   const Plan& plan = decision.plan();
   const Address client = plan.client.address.without_nat64();
 
+  static log::Throttle fallbacks(10 * kSecond);
+  if (const auto mode = transaction.fallback(); mode && fallbacks.admit(now))
+    log::warning("Redis did not decide a request, so it follows {}; 'rlbpf status' says why",
+                 name_of(*mode, kFailModeNames));
   if (const Step* refusal = transaction.refusal()) {
     if (refusal->objection == Verdict::limited && refusals.admit(now)) {
       log::info("Rate limit exceeded for client {} on tier {}", client.to_string(), refusal->limit().name);

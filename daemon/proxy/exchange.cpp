@@ -179,17 +179,22 @@ bool Exchange::describe(const RequestHead& head, Request& request) {
 }
 
 void Exchange::decide() {
-  std::optional<SharedQuestion> question = decision_.advance(loop().now());
-  phase_ = question ? Phase::deciding : Phase::unused;
-  if (!question) return;
-  question->waited = loop().now().steady - started_;
-  worker_.services().store->ask(std::move(*question), steady_now(), [this](std::optional<Outcome> outcome) {
-    loop().post([this, outcome] {
-      decision_.answer(outcome, loop().now());
-      decide();
-      if (phase_ != Phase::deciding) act();
-    });
-  });
+  phase_ = decision_.advance(loop().now()) ? Phase::unused : Phase::deciding;
+  if (phase_ != Phase::deciding) return;
+  const std::span<SharedQuestion> questions = decision_.questions();
+  unanswered_ = questions.size();
+  for (std::size_t index = 0; index < questions.size(); ++index) {
+    questions[index].waited = loop().now().steady - started_;
+    worker_.services().store->ask(std::move(questions[index]), steady_now(),
+                                  [this, index](std::optional<Outcome> outcome) {
+                                    decision_.answer(index, outcome);
+                                    if (--unanswered_ > 0) return;
+                                    loop().post([this] {
+                                      decide();
+                                      if (phase_ != Phase::deciding) act();
+                                    });
+                                  });
+  }
 }
 
 void Exchange::act() {

@@ -70,7 +70,8 @@ class Exchange final : public Task {
   std::vector<std::string> reply_values_;  // of the headers of a route's `respond`
   std::string host_;
   std::string access_line_;
-  std::string_view own_verdict_;  // for the log, where the policy has not decided
+  std::string_view own_verdict_;            // for the log, where the policy has not decided
+  std::atomic<std::size_t> unanswered_{0};  // of the questions to the shared store
   Nanos started_ = 0;
   Phase phase_ = Phase::unused;
   bool is_head_ = false;

@@ -61,7 +61,7 @@ void compare_with_map(std::size_t keys, double most) {
   };
   const auto decide = [&](Address peer) {
     decision.begin(ruleset, {.method = "GET", .host = "example.com", .path = "/", .peer = peer}, kNow);
-    return decision.advance(kNow).has_value();
+    return decision.advance(kNow);
   };
   const std::vector<double> ns =
       medians_of_rounds(kRounds, {timed(texts, charge), timed(texts, update_map), timed(visits, decide)});
@@ -117,7 +117,7 @@ routes:
   const auto contender = [&](const Ruleset& ruleset, std::string_view path) {
     return timed(visits, [&, path](Address peer) {
       decision.begin(ruleset, {"GET", "example.com", path, "", headers, peer}, kNow);
-      return decision.advance(kNow).has_value();
+      return decision.advance(kNow);
     });
   };
   const std::vector<double> ns = medians_of_rounds(

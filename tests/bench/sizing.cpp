@@ -15,11 +15,13 @@ double microseconds_per_call(test::ClockedRedis& redis) {
 
 }  // namespace
 
-int main() try {
+int main(int count, char** words) try {
+  const Sync sync = count > 1 && words[1] == std::string_view("async") ? Sync::async : Sync::leased;
   test::ClockedRedis redis;
   fmt::print(
-      "One leased key, simulated for 4 s, with up to 2 ms each way to Redis and clocks up to an hour "
-      "apart\n");
+      "One {} key, simulated for 4 s, with up to 2 ms each way to Redis and clocks up to an hour apart{}\n",
+      name_of(sync, kSyncNames),
+      sync == Sync::async ? ". Each second five gateways join and two are replaced" : "");
   fmt::print("{:<16}{:>9}{:>10}{:>6}{:>9}{:>15}{:>8}{:>8}{:>9}{:>9}\n", "algorithm", "gateways", "limit/s",
              "load", "calls/s", "admitted/call", "of due", "peak", "refused", "us/call");
   for (const Algorithm algorithm :
@@ -27,10 +29,13 @@ int main() try {
     for (const auto& [gateways, rate] : {std::pair(10, 5000), {100, 50'000}, {1000, 5000}, {1000, 500'000}}) {
       for (const double load : {0.8, 2.0}) {
         const test::Scenario scenario{.meter = test::meter_of(algorithm, rate, kSecond),
+                                      .sync = sync,
                                       .gateways = static_cast<std::size_t>(gateways),
                                       .requests_per_second = load * rate,
                                       .duration = 4 * kSecond,
-                                      .longest_delay = 2 * kMillisecond};
+                                      .longest_delay = 2 * kMillisecond,
+                                      .replace_every = sync == Sync::async ? kSecond / 2 : 0,
+                                      .add_every = sync == Sync::async ? kSecond / 5 : 0};
         redis.command({"CONFIG", "RESETSTAT"});
         const test::Run run = test::simulate(scenario, redis);
         const auto admitted = static_cast<double>(run.admitted.size());

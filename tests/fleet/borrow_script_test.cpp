@@ -53,6 +53,40 @@ TEST_P(BorrowScript, AgreesWithTheLocalAlgorithm) {
   }
 }
 
+TEST_P(BorrowScript, ADebitOverdrawsAsTheLocalAlgorithmDoes) {
+  const Meter meter = meter_of(GetParam(), 10, kSecond);
+  Usage usage{};
+  debit(usage, meter, {kStart, kStart}, 25);
+  redis_->borrow(
+      {.key = {.meter = meter}, .name = "key", .sent = kStart, .debits = {{25, kStart, kStart / kSecond}}},
+      {kStart, kStart}, kStart);
+  for (Nanos now = kStart; now < kStart + 3 * kSecond; now += 250 * kMillisecond) {
+    const bool is_paid_off =
+        now - kStart >= (GetParam() == Algorithm::token_bucket ? 1600 : 1000) * kMillisecond;
+    EXPECT_EQ(charge(usage, meter, {now, now}).allowed, is_paid_off) << now - kStart;
+    EXPECT_EQ(borrow(meter, now, 1).tokens, is_paid_off ? 1 : 0) << now - kStart;
+  }
+  forget(usage);
+}
+
+TEST_P(BorrowScript, AKeyThatIsRefundedIsNotLeftBehind) {
+  const Meter meter = meter_of(GetParam(), 5, kMinute);
+  borrow(meter, kStart, 0, {{borrow(meter, kStart, 2).receipt, 2}});
+  EXPECT_EQ(redis_->command({"DBSIZE"})->integer, 0);
+}
+
+TEST_P(BorrowScript, AFullDatabaseDeclinesOnlyNewKeys) {
+  const auto is_granted = [&](const char* name) {
+    return redis_
+        ->borrow({.key = {.meter = meter_of(GetParam(), 5, kMinute)}, .name = name, .needed = 1},
+                 {kStart, kStart}, kStart, 1)
+        .has_value();
+  };
+  EXPECT_TRUE(is_granted("known"));
+  EXPECT_FALSE(is_granted("new"));
+  EXPECT_TRUE(is_granted("known"));
+}
+
 TEST_P(BorrowScript, ALateCallChargesNothing) {
   const Meter meter = meter_of(GetParam(), 5, kMinute);
   EXPECT_FALSE(redis_->borrow({.key = {.meter = meter}, .name = "key", .needed = 5}, {kStart, kStart},

@@ -14,7 +14,12 @@ constexpr const char* kServer = "/usr/bin/redis-server";
 // Keys expire by the real clock, so none may here.
 constexpr std::string_view kInjectedClock = R"(
 local now, real = tonumber(table.remove(ARGV)), redis.call
-local redis = {call = function(name, ...) if name ~= 'PEXPIRE' then return real(name, ...) end end}
+local redis = {pcall = redis.pcall, call = function(name, key, value, ...)
+  if name == 'SET' then return real(name, key, value) end
+  if name == 'PEXPIRE' then return end
+  if value then return real(name, key, value, ...) end
+  return real(name, key)
+end}
 )";
 
 }  // namespace
@@ -57,8 +62,9 @@ std::unique_ptr<redisReply, void (*)(void*)> ClockedRedis::command(const RedisCo
   return reply;
 }
 
-std::optional<Grant> ClockedRedis::borrow(const Borrowing& call, CallTimes times, Nanos now) {
-  RedisCommand words = borrow_arguments(call, times);
+std::optional<Grant> ClockedRedis::borrow(const Borrowing& call, CallTimes times, Nanos now,
+                                          std::optional<std::int64_t> most_keys) {
+  RedisCommand words = borrow_arguments(call, times, most_keys);
   words.insert(words.begin(),
                {"EVALSHA", digest_, "1", counter_key(call.key.meter, call.name, times.server_time)});
   words.push_back(std::to_string(now / kMicrosecond));

@@ -16,7 +16,8 @@ class ClockedRedis {
   ~ClockedRedis();
 
   // `times` is what the gateway believes, and `now` what Redis's clock says.
-  std::optional<Grant> borrow(const Borrowing& call, CallTimes times, Nanos now);
+  std::optional<Grant> borrow(const Borrowing& call, CallTimes times, Nanos now,
+                              std::optional<std::int64_t> most_keys = {});
   std::unique_ptr<redisReply, void (*)(void*)> command(const RedisCommand& words);
 
  private:

@@ -43,8 +43,9 @@ class Loans : public testing::TestWithParam<Fleet> {
     EXPECT_EQ(run.failed, 0);
     EXPECT_EQ(run.admitted.size() + run.refused, run.requests);
     const bool is_bucket = scenario.meter.algorithm == Algorithm::token_bucket;
-    EXPECT_LE(run.peak(scenario.meter), is_bucket && scenario.leased ? 1.05 : 1);
-    if (is_bucket) {
+    EXPECT_LE(run.peak(scenario.meter),
+              scenario.sync == Sync::async || (is_bucket && scenario.sync == Sync::leased) ? 1.05 : 1);
+    if (is_bucket && scenario.sync != Sync::async) {
       EXPECT_LE(run.peak_from_fresh(scenario.meter), 1);
     }
     return run;
@@ -55,7 +56,7 @@ class Loans : public testing::TestWithParam<Fleet> {
 
 TEST_P(Loans, ExactAdmitsExactlyTheLimit) {
   Scenario flood = scenario(200, kHour, 0);
-  flood.leased = false;
+  flood.sync = Sync::exact;
   flood.requests_per_second = 3000;
   flood.duration = kSecond;
   EXPECT_EQ(run(flood).admitted.size(), 200);
@@ -97,13 +98,60 @@ TEST_P(Loans, CallsDoNotGrowWithAFloodOfRefusals) {
   for (const bool leased : {false, true}) {
     for (const bool count_denied : {false, true}) {
       Scenario flood = scenario(20, kMinute, 0);
-      flood.leased = leased;
+      flood.sync = leased ? Sync::leased : Sync::exact;
       flood.meter.count_denied = count_denied;
       flood.duration = 4 * kSecond;
       flood.requests_per_second = 5000;
       // Refusals are remembered for 250 ms, and the first 16 that count are told singly.
       EXPECT_LE(run(flood).calls, 20 + flood.gateways * (4 * 4 + 16 + 4)) << leased << count_denied;
     }
+  }
+}
+
+TEST_P(Loans, AsyncKeepsItsBoundsAsGatewaysJoinAndLeave) {
+  for (const Nanos change_every : {Nanos(0), 400 * kMillisecond}) {
+    for (const double load : {0.8, 2.0}) {
+      Scenario changing = scenario(kHotRate / 2, kSecond, load);
+      changing.sync = Sync::async;
+      changing.replace_every = 2 * change_every;
+      changing.add_every = change_every;
+      changing.duration = 3 * kSecond;
+      const test::Run result = run(changing);
+      if (load < 1) {
+        EXPECT_EQ(result.refused, 0) << change_every;
+      } else {
+        EXPECT_GE(result.admitted.size(), 0.95 * allowance(changing.meter, changing.duration))
+            << change_every;
+      }
+    }
+  }
+}
+
+TEST_P(Loans, LatecomersAddLittleToAQuotaThatIsSpent) {
+  Scenario flood = scenario(2000, kHour, 0);
+  flood.sync = Sync::async;
+  flood.requests_per_second = 6000;
+  flood.duration = 3 * kSecond;
+  flood.replace_every = 50 * kMillisecond;
+  EXPECT_GE(run(flood).admitted.size(), 1900);
+}
+
+TEST_P(Loans, AKeyUnderItsShareCostsNoCall) {
+  Scenario slow = scenario(4 * kHotRate, kSecond, 0.002);
+  slow.sync = Sync::async;
+  const test::Run result = run(slow);
+  EXPECT_GT(result.requests, 100);
+  EXPECT_EQ(result.calls + result.waited + result.refused, 0);
+}
+
+TEST_P(Loans, OverlappingRequestsEachGetOneRoundTripFromAFarStore) {
+  for (const Sync sync : {Sync::exact, Sync::leased}) {
+    Scenario far = scenario(600, kHour, 0);
+    far.sync = sync;
+    far.requests_per_second = 1000;
+    far.duration = 2 * kSecond;
+    far.longest_delay = 22 * kMillisecond;
+    EXPECT_EQ(run(far).admitted.size(), 600);
   }
 }
 

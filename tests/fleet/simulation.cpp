@@ -1,6 +1,7 @@
 #include "fleet/simulation.hpp"
 
 #include <algorithm>
+#include <list>
 #include <map>
 #include <random>
 
@@ -11,6 +12,7 @@ namespace {
 
 constexpr Nanos kEpoch = 20'000 * kDay;
 constexpr Nanos kTimeout = 50 * kMillisecond;
+constexpr Nanos kHeartbeat = 500 * kMillisecond;
 constexpr double kMostDrift = 100e-6;
 
 class World {
@@ -18,11 +20,20 @@ class World {
   World(const Scenario& scenario, ClockedRedis& redis)
       : scenario_(scenario), redis_(redis), random_(scenario.seed) {
     redis_.command({"FLUSHALL"});
-    while (gateways_.size() < scenario.gateways) gateways_.push_back(std::make_unique<Gateway>(*this));
+    while (gateways_.size() < scenario.gateways) gateways_.push_back(&all_.emplace_back(*this));
+    for (Gateway* gateway : gateways_) gateway->hear_of_fleet();
   }
 
   Run run() {
     after(0, [this] { arrive(); });
+    repeat(kHeartbeat, [this] {
+      for (Gateway* gateway : gateways_) gateway->hear_of_fleet();
+    });
+    repeat(scenario_.replace_every, [this] {
+      (gateways_[random_() % gateways_.size()] = &all_.emplace_back(*this))->hear_of_fleet();
+    });
+    repeat(scenario_.add_every,
+           [this] { gateways_.emplace_back(&all_.emplace_back(*this))->hear_of_fleet(); });
     while (!events_.empty()) {
       const auto event = events_.extract(events_.begin());
       now_ = event.key();
@@ -33,19 +44,34 @@ class World {
   }
 
  private:
-  class Gateway final : public LoanBook {
+  struct Table {
+    KeyTable table{1};
+  };
+
+  class Gateway final : Table, public LoanBook {
    public:
     explicit Gateway(World& world)
-        : LoanBook(kTimeout),
+        : LoanBook(table, kTimeout, 0),
           world_(world),
           offset_(static_cast<Nanos>(world.uniform() * world.scenario_.skew)),
-          drift_((2 * world.uniform() - 1) * kMostDrift) {}
+          drift_((2 * world.uniform() - 1) * kMostDrift) {
+      if (world.now_ > 0) membership_.last_use_before_joining = clock();
+    }
+
+    // A run is short, so those that have died still count.
+    void hear_of_fleet() {
+      membership_.gateways.fill(std::ssize(world_.all_));
+      shares().follow(membership_);
+      believed_offset_ = kEpoch + world_.now_ + world_.delay() - clock();
+      note_store(world_.scenario_.longest_delay * 2 / 5, believed_offset_);
+    }
 
     bool available() const override { return true; }
 
     void request() {
-      const SharedKey key{1, world_.scenario_.meter, world_.scenario_.leased};
-      if (const auto outcome = charge_in_hand(key, clock())) return world_.count(outcome, world_.now_);
+      const SharedKey key{1, world_.scenario_.meter, world_.scenario_.sync};
+      if (const auto outcome = charge_in_hand(key, 1, [] { return std::string("simulated"); }, clock()))
+        return world_.count(outcome, world_.now_);
       ++world_.run_.waited;
       ask({key, "simulated"}, clock(),
           [this](std::optional<Outcome> outcome) { world_.count(outcome, std::max(ran_at_, asked_at_)); });
@@ -86,6 +112,7 @@ class World {
     Nanos believed_offset_ = kEpoch - kDay;
     Nanos ran_at_ = 0;
     Nanos asked_at_ = 0;
+    Membership membership_;
     bool ticking_ = false;
   };
 
@@ -93,12 +120,16 @@ class World {
   Nanos delay() { return static_cast<Nanos>((0.2 + 0.8 * uniform()) * scenario_.longest_delay); }
   void after(Nanos delay, std::function<void()> event) { events_.emplace(now_ + delay, std::move(event)); }
 
+  void repeat(Nanos period, const std::function<void()>& event) {
+    for (Nanos at = period; period > 0 && at < scenario_.duration; at += period) after(at, event);
+  }
+
   // A request that waited was decided when Redis ran the call.
   void count(const std::optional<Outcome>& outcome, Nanos decided_at) {
     if (!outcome) {
       ++run_.failed;
     } else if (outcome->allowed) {
-      run_.admitted.push_back(outcome->fresh ? decided_at : now_);
+      run_.admitted.push_back(outcome->source == Outcome::Source::store ? decided_at : now_);
     } else {
       ++run_.refused;
     }
@@ -119,7 +150,8 @@ class World {
   std::mt19937_64 random_;
   Nanos now_ = 0;
   std::multimap<Nanos, std::function<void()>> events_;
-  std::vector<std::unique_ptr<Gateway>> gateways_;
+  std::list<Gateway> all_;
+  std::vector<Gateway*> gateways_;  // that get requests
   Run run_;
 };
 

@@ -10,7 +10,7 @@ namespace rlbpf::test {
 
 struct Scenario {
   Meter meter;
-  bool leased = true;
+  Sync sync = Sync::leased;
   std::size_t gateways = 3;
   double requests_per_second = 0;  // at random times, for one key
   double share_of_first = 0;       // of the requests; the rest are spread evenly
@@ -18,6 +18,8 @@ struct Scenario {
   Nanos duration = 5 * kSecond;
   Nanos longest_delay = 500 * kMicrosecond;  // each way
   Nanos skew = kHour;                        // the most that a gateway's clock is off; it also drifts
+  Nanos replace_every = 0;  // if set, after each such time a gateway dies and a new one joins
+  Nanos add_every = 0;      // if set, after each such time a further one joins
   std::uint64_t seed = 1;
 };
 

@@ -22,7 +22,7 @@ void rlbpf::fuzz(std::string_view input) {
     decision.begin(
         ruleset,
         {.method = "GET", .host = "gateway.example.com", .path = "/v1/", .peer = Address::from_v4(1)}, now);
-    require(!decision.advance(now));
+    require(decision.advance(now));
     answer.write(decision, now);
   }
 }

@@ -226,6 +226,18 @@ TEST(SharedDecision, GatewaysEnforceOneLimitUnlessItIsLocal) {
   }
 }
 
+TEST(SharedDecision, AllCountersOfARequestGoInOneRoundTrip) {
+  FakeStore store;
+  Gateway gateway(
+      two_limits("rate: [2/s, 9/d]", "rate: 3/h, key: global, count_denied: true, algorithm: fixed_window"),
+      &store);
+  for (const int status : {200, 200, 429, 429}) {
+    EXPECT_EQ(gateway.send(), status);
+    EXPECT_EQ(gateway.round_trips, 1);
+  }
+  EXPECT_EQ(gateway.passed_of(2, {.from = "192.0.2.2"}), 1);
+}
+
 TEST(SharedDecision, TheStoreSeesOnlyADigestOfASecret) {
   FakeStore store;
   Gateway gateway(two_limits("rate: 1/s", "rate: 1/s, key: header:X-Api-Key"), &store);

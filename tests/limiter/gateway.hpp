@@ -29,7 +29,9 @@ class FakeStore final : public SharedStore {
  public:
   bool available() const override { return connected; }
   std::optional<Outcome> known_refusal(const SharedKey&, Nanos) override { return std::nullopt; }
-  std::optional<Outcome> charge_in_hand(const SharedKey&, Nanos) override { return std::nullopt; }
+  std::optional<Outcome> charge_in_hand(const SharedKey&, std::int64_t, Name, Nanos) override {
+    return std::nullopt;
+  }
 
   void ask(SharedQuestion question, Nanos now, Callback callback) override {
     asked.push_back(question.name);
@@ -37,16 +39,18 @@ class FakeStore final : public SharedStore {
       callback(std::nullopt);
       return;
     }
-    const Instant instant = kStart + (now - kStart.steady);
-    const Meter& meter = question.key.meter;
-    Outcome outcome = question.charges ? table_.charge(key_of(question), meter, instant)
-                                       : table_.peek(key_of(question), meter, instant);
-    outcome.fresh = true;
-    callback(outcome);
+    callback(count(table_, question, now, Outcome::Source::store));
   }
 
-  void refund(const SharedQuestion& question, std::int64_t receipt, Nanos) override {
-    table_.refund(key_of(question), question.key.meter, receipt);
+  Outcome count_alone(const SharedQuestion& question, Nanos now) override {
+    return count(alone_, question, now, Outcome::Source::alone);
+  }
+  void debit(const SharedQuestion& question, Nanos now) override {
+    table_.debit(key_of(question), question.key.meter, kStart + (now - kStart.steady), question.amount);
+  }
+  void refund(const SharedQuestion& question, const Outcome& charged, Nanos) override {
+    (charged.source == Outcome::Source::alone ? alone_ : table_)
+        .refund(key_of(question), question.key.meter, charged.receipt, question.amount);
   }
 
   bool connected = true;
@@ -58,7 +62,17 @@ class FakeStore final : public SharedStore {
     return KeyTable::fingerprint(0, table_.hash(question.name), question.key.meter);
   }
 
+  Outcome count(KeyTable& table, const SharedQuestion& question, Nanos now, Outcome::Source source) {
+    const Instant instant = kStart + (now - kStart.steady);
+    Outcome outcome = question.charges
+                          ? table.charge(key_of(question), question.key.meter, instant, question.amount)
+                          : table.peek(key_of(question), question.key.meter, instant, question.amount);
+    outcome.source = source;
+    return outcome;
+  }
+
   KeyTable table_{1000};
+  KeyTable alone_{1000};
 };
 
 // The limiter as a proxy drives it, with a clock that only the test moves.
@@ -78,9 +92,10 @@ class Gateway {
   // The request stays in flight until `own` is released. Returns the status, with 200 for a pass.
   int begin(Decision& own, const Call& call = {}) {
     own.begin(*ruleset_, call.request(), now);
-    while (auto question = own.advance(now)) {
-      store_->ask(std::move(*question), now.steady,
-                  [&](std::optional<Outcome> outcome) { own.answer(outcome, now); });
+    for (round_trips = 0; !own.advance(now); ++round_trips) {
+      for (std::size_t i = 0; i < own.questions().size(); ++i)
+        store_->ask(own.questions()[i], now.steady,
+                    [&](std::optional<Outcome> outcome) { own.answer(i, outcome); });
     }
     answer.write(own, now);
     return answer.status == 0 ? 200 : answer.status;
@@ -105,6 +120,7 @@ class Gateway {
   Instant now = kStart;
   Decision decision;
   Answer answer;
+  int round_trips = 0;  // of the last request
 
  private:
   SharedStore* store_;
