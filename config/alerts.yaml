@@ -34,6 +34,14 @@ groups:
           summary: "{{ $labels.instance }} cannot share counts through Redis"
           description: Each shared limit follows its fail_mode meanwhile. 'rlbpf status' gives the cause.
 
+      - alert: RlbpfRedisFallbacks
+        expr: sum without (fail_mode) (rate(rlbpf_redis_fallbacks_total[5m])) > 0.1 and rlbpf_redis_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Redis is up, but {{ $labels.instance }} decides requests without it"
+          description: It answers too slowly or has no room for new keys. 'rlbpf status' says which.
+
       - alert: RlbpfBackendsFailing
         expr: rate(rlbpf_upstream_failures_total[5m]) > 0.1
         for: 10m

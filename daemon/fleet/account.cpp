@@ -195,15 +195,10 @@ Nanos Account::report_due() const {
   return repayments_.empty() || !loans_.empty() ? kNever : std::max(refused_until_, repay_by_);
 }
 
-// A request gets one round trip. It rides on a call under way only if that will surely bring enough.
+// A loan that is on its way may turn out too small, and a request would then need a second round trip.
 bool Account::needs_further_call(Nanos round_trip) const {
-  if (round_trip < kNearStore || calls_ >= kMostCalls) return false;
-  std::int64_t unasked = 0;
-  for (const Waiter& waiter : waiters_) {
-    if (waiter.call == 0 && !waiter.charges) return true;
-    if (waiter.call == 0) unasked += waiter.amount;
-  }
-  return unasked > (last_loan_whole_ ? extra_on_its_way_ : 0);
+  return round_trip >= kNearStore && calls_ < kMostCalls &&
+         std::ranges::count(waiters_, 0U, &Waiter::call) > 0;
 }
 
 std::optional<Borrowing> Account::advance(Nanos now, Nanos round_trip) {

@@ -6,13 +6,19 @@ import re
 from bench.load import Counts, wrk
 from bench.rounds import alternate, at_least, medians, ratios
 from bench.servers import OTHER_CPU, Limit, Measured, start_backend, start_rlbpf
+from lab.distance import Distance
+from lab.network import LOOPBACK
 from lab.redis import Redis
 from lab.testbed import Testbed
 
-ROUNDS = 5
+ROUNDS = 7
 SECONDS = 1
 AMPLE = Limit(1_000_000, 1_000_000)
 KEY_COUNTS = {"hot keys": 8, "100,000 slow keys": 100_000}
+TARGETS = {
+    "hot keys": {"leased": 0.9},
+    "100,000 slow keys": {"async": 0.95, "async, 40 ms away": 0.95},
+}
 
 # For wrk. The requests are made beforehand, as it shares its CPU with Redis and the backend.
 ROTATE_KEYS = """
@@ -58,9 +64,10 @@ def compare(testbed: Testbed, redis: Redis, gateways: dict[str, Measured], scene
         figures = f"{result.per_second:11,.0f}{result.cpu_us:9.1f}{result.p99_ms:9.2f}"
         share = result.per_second / results["no Redis"].per_second
         print(f"  {name:18}{figures}{calls / requests:15.3f}{share:12.2f}x")
-    if scene == "hot keys":
-        shares = ratios(rounds["leased"], rounds["no Redis"], lambda each: each.per_second)
-        print(f"  leased: {at_least(shares, 0.9)}\n")
+    for name, least in TARGETS[scene].items():
+        shares = ratios(rounds[name], rounds["no Redis"], lambda each: each.per_second)
+        print(f"  {name}: {at_least(shares, least)}")
+    print()
 
 
 def main() -> None:
@@ -72,8 +79,17 @@ def main() -> None:
         key = {"key": "header:X-Key"}
         # A call that timed out would be counted locally, and flatter the figures.
         shared = ["--redis", redis.url, "--redis-timeout", "2s"]
+        far = Distance(testbed.gateway, redis.port, 0.040)
         gateways = {
             "no Redis": start_rlbpf(testbed, 8000, AMPLE, key),
+            "async": start_rlbpf(testbed, 8006, AMPLE, key | {"sync": "async"}, shared),
+            "async, 40 ms away": start_rlbpf(
+                testbed,
+                8008,
+                AMPLE,
+                key | {"sync": "async"},
+                ["--redis", f"redis://{LOOPBACK}:{far.port}"],
+            ),
             "leased": start_rlbpf(testbed, 8002, AMPLE, key | {"sync": "leased"}, shared),
             "exact": start_rlbpf(testbed, 8004, AMPLE, key | {"sync": "exact"}, shared),
         }

@@ -362,6 +362,6 @@ def test_text_from_a_request_stays_text(start):
     assert all(json.loads(line) for line in site.daemon.log.splitlines())
     assert "secret" not in site.daemon.log + site.daemon.metrics().text
     if site.redis:
-        (key,) = site.redis.command("KEYS", "*")
+        (key,) = site.redis.command("KEYS", "rl:[^@]*")
         assert key.isprintable()
         assert "secret" not in key

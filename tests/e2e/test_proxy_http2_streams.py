@@ -110,9 +110,9 @@ def test_exempt_clients(rig, options, policy):
     assert hold_streams(h2.connect(rig, OTHER), 3) == [200, 200, 429]
 
 
-def test_streams_to_an_http2_backend_are_not_counted(rig):
+def test_streams_to_an_http2_backend_count_too(rig):
     rig.start("--max-client-streams", "1", upstreams=[rig.origin.url_with("h2c")])
-    h2.connect(rig).send(b"".join(h2.headers(stream) for stream in range(1, 11, 2)))
-    backend = h2.accept(rig.origin)
+    client = h2.connect(rig).send(b"".join(h2.headers(stream) for stream in (1, 3, 5)))
 
-    assert len({h2.next_frame(backend, h2.HEADERS).stream for _ in range(5)}) == 5
+    assert h2.next_frame(client, h2.HEADERS).stream == 5
+    assert rig.daemon.metric("rlbpf_http_streams_refused_total") == 1

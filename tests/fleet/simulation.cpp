@@ -62,7 +62,7 @@ class World {
     void hear_of_fleet() {
       membership_.gateways.fill(std::ssize(world_.all_));
       shares().follow(membership_);
-      believed_offset_ = kEpoch + world_.now_ + world_.delay() - clock();
+      believed_offset_ = kEpoch + world_.now_ + world_.scenario_.longest_delay / 2 - clock();
       note_store(world_.scenario_.longest_delay * 2 / 5, believed_offset_);
     }
 
