@@ -6,6 +6,7 @@
 
 #include "base/text.hpp"
 #include "base/units.hpp"
+#include "base/url.hpp"
 #include "cli/places.hpp"
 
 namespace rlbpf {
@@ -93,6 +94,11 @@ Result<std::string> key_prefix(const std::string& text) {
   return text;
 }
 
+Result<std::string> name_to_verify(const std::string& text) {
+  if (!text.empty() && !is_host(text)) return fail("'{}' is not a host's name", printable(text));
+  return text;
+}
+
 std::vector<RunOption> make_table() {
   const ProxyBounds bounds;
   const auto time = format_duration;
@@ -139,7 +145,7 @@ std::vector<RunOption> make_table() {
       {"redis-key", "FILE", "", "The key of --redis-cert, unless that file holds it",
        SETS(redis_key, any_text)},
       {"redis-server-name", "NAME", "", "Verify every Redis server by this name, not its own",
-       SETS(redis_server_name, any_text)},
+       SETS(redis_server_name, name_to_verify)},
       {"redis-max-keys", "N", "1000000", "The fleet makes no new key in Redis beyond these",
        SETS(most_redis_keys, count_within(1, 1ULL << 40))},
       {"fleet-key", "FILE", "", "The secret that lets 'policy apply --fleet' reach this gateway",
@@ -242,6 +248,11 @@ Result<RunOptions> make_run_options(const std::vector<Settings>& layers) {
     return fail("--tls-listen and --tls-cert need each other");
   if (!options.tls_keys.empty() && options.tls_keys.size() != options.tls_certificates.size())
     return fail("give a --tls-key for each --tls-cert, in the same order");
+  if (!options.redis_key.empty() && options.redis_certificate.empty())
+    return fail("--redis-key needs --redis-cert");
+  if (options.redis && !options.redis->tls &&
+      !(options.redis_certificate.empty() && options.redis_server_name.empty()))
+    return fail("--redis-cert and --redis-server-name need a --redis that starts with rediss");
   if (const auto agree = check_one_protocol(options.upstream); !agree)
     return fail("--upstream: {}", agree.error());
   if (!options.upstream_server_name.empty()) {

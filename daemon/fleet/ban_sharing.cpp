@@ -19,14 +19,18 @@ const RedisScript kExchange(std::string(kRedisClock) + R"(
 local key, cursor = KEYS[1], ARGV[2]
 local epoch = redis.call('ZRANGEBYSCORE', key, 0, 0)[1] or ''
 local top = tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0)
+-- A Redis that is out of memory lets a script go on once it has written, and ZREM needs no memory.
+local function begin_writing() redis.call('ZREM', key, '') end
 -- A caller that has read past the end knew a log that a failover or a restore has cut short.
 if (epoch == '' and #ARGV > 3) or (epoch == ARGV[1] and top < tonumber(cursor) and epoch ~= '') then
+  begin_writing()
   local ended = epoch
   epoch = string.format('epoch %.0f', now)
   redis.call('ZADD', key, 0, epoch)
   redis.call('ZREM', key, ended)
 end
 if #ARGV > 3 then
+  begin_writing()
   local order = math.max(now, top + 1)
   local first = 1 + order % redis.call('ZCARD', key)
   for _, entry in ipairs(redis.call('ZRANGE', key, first, first + 4 * #ARGV)) do
@@ -120,7 +124,7 @@ void BanSharing::exchange() {
   calling_ = true;
   redis_.run(kExchange, key, std::move(arguments), [this, sent](const redisReply* reply) {
     calling_ = false;
-    if (is_array(reply, kHeaderElements)) return take_reply(*reply);
+    if (is_array(reply, kHeaderElements) && integer_of(*reply->element[2])) return take_reply(*reply);
     for (const Prefix& prefix : sent) {
       if (!std::exchange(known_.at(prefix).queued, true)) outbox_.push_back(prefix);
     }
@@ -133,8 +137,8 @@ void BanSharing::take_reply(const redisReply& reply) {
     next_review_ = 0;
     for (auto& [prefix, known] : known_) known.in_log = false;
   }
-  cursor_ = reply.element[2]->integer;
-  const Nanos offset = reply.element[0]->integer * kMicrosecond - steady_now();
+  cursor_ = integer_of(*reply.element[2]).value_or(0);
+  const Nanos offset = integer_of(*reply.element[0]).value_or(0) * kMicrosecond - steady_now();
   const auto entries = std::span(reply.element, reply.elements).subspan(kHeaderElements);
   for (const redisReply* entry : entries) take_entry(text_of(*entry), offset);
   if (entries.size() < kPage && steady_now() >= next_review_) publish_missing();

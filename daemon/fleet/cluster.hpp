@@ -28,11 +28,12 @@ class Cluster final : public Topology {
   void ask_for_slots();
   void read_slots(const redisReply& ranges, const RedisNode& from);
   Member& member(const RedisNode& node, const std::string& probe_key);
-  std::string probe_key_within(std::size_t first, std::size_t last) const;
+  std::string probe_key_among(std::size_t first, std::size_t last) const;
 
   RedisContext& context_;
   const RedisLogin login_;
   const std::string probe_prefix_;
+  const std::optional<std::size_t> only_slot_;  // if the prefix has a hash tag
   std::vector<RedisLink*> owners_;
   std::string trouble_;
   Nanos asked_at_ = 0;

@@ -19,7 +19,10 @@ constexpr std::size_t kMostCallsAtOnce = 1000;
 const RedisScript kCharge(std::string(kRedisClock) + R"(
 local deadline, used, age, depth = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
 if now > deadline then return {now, 0} end
-local debt = math.max(tonumber(redis.call('GET', KEYS[1]) or 0) - now, -age) + used
+local stored = redis.call('GET', KEYS[1])
+-- After a write that needs no memory, a Redis that has none lets the script go on.
+if stored then redis.call('PEXPIRE', KEYS[1], 5000) end
+local debt = math.max(tonumber(stored or 0) - now, -age) + used
 debt = math.min(debt, 10 * depth + 1e7)
 redis.call('SET', KEYS[1], string.format('%.0f', now + debt), 'PX', math.ceil(math.max(0, debt) / 1000) + 5000)
 return {now, debt})");
@@ -65,7 +68,8 @@ void PacketSharing::report(std::uint64_t bucket, Source& source, Nanos now) {
   source.since = now;
   source.calling = true;
   redis_.run(kCharge, source.key, std::move(arguments), [this, bucket, now](const redisReply* reply) {
-    const Nanos debt = is_array(reply, 2) ? reply->element[1]->integer * kMicrosecond - kSlack : 0;
+    const Nanos debt =
+        is_array(reply, 2) ? integer_of(*reply->element[1]).value_or(0) * kMicrosecond - kSlack : 0;
     Source& answered = sources_.at(bucket);
     answered.calling = false;
     answered.in_debt = debt > 0;

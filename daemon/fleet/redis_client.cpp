@@ -21,12 +21,12 @@ struct RedisClient::Call {
 };
 
 RedisClient::RedisClient(EventLoop& loop, Resolver& resolver, const RedisOptions& options)
-    : context_{loop, resolver, options.tls, options.timeout, [this] { review_health(); }},
+    : context_{loop, resolver, options.tls, options.timeout, options.url.kind, [this] { review_health(); }},
       prefix_(options.prefix),
       address_(options.url.to_string()),
       timer_(loop, [this] { tend(); }),
       clock_offset_(wall_now() - steady_now()),
-      topology_(Topology::of(context_, options.url, key("@probe"))) {
+      topology_(Topology::of(context_, options.url, key(fmt::format("@probe:{:016x}", random_u64())))) {
   timer_.start(0);
 }
 
@@ -44,8 +44,8 @@ void RedisClient::review_health() {
   const std::lock_guard lock(mutex_);
   if (!now.trouble.empty() && health_.trouble.empty()) count_error();
   if (!now.trouble.empty() && !warned_ && throttle.admit()) {
-    log::warning("Redis at {} is unavailable: {}; limits follow their fail_mode until it is back", address_,
-                 now.trouble);
+    log::warning("Redis at {} is unavailable: {}; {} follow their fail_mode until it is back", address_,
+                 now.trouble, now.usable ? "the keys that it fails" : "limits");
     warned_ = true;
   }
   if (now.whole && !health_.whole && (std::exchange(warned_, false) || errors() == 0))
@@ -84,8 +84,8 @@ void RedisClient::send(RedisLink* link, const std::shared_ptr<Call>& call) {
 // A call is sent again only after a reply which proves that it did not run.
 void RedisClient::receive(RedisLink& link, const std::shared_ptr<Call>& call, const redisReply* reply) {
   static log::Throttle throttle(kMinute);
-  if (is_array(reply, 1)) {
-    link.note_time(reply->element[0]->integer * kMicrosecond, call->sent);
+  if (const auto time = is_array(reply, 1) ? integer_of(*reply->element[0]) : std::nullopt) {
+    link.note_time(*time * kMicrosecond, call->sent);
     clock_offset_ = link.clock_offset().value_or(clock_offset_);
     return call->callback(reply);
   }
@@ -99,8 +99,10 @@ void RedisClient::receive(RedisLink& link, const std::shared_ptr<Call>& call, co
     call->asking = error.starts_with("ASK ");
     if (RedisLink* other = topology_->follow(error, link.node())) return send(other, call);
   }
-  if (reply != nullptr && throttle.admit()) {
-    log::warning("Redis refused a call on {}: {}{}", printable(call->command[3]), printable(error),
+  // The probe tells of a server that is out of memory.
+  if (reply != nullptr && !says_out_of_memory(error) && throttle.admit()) {
+    log::warning("Redis refused a call on {}: {}{}", printable(call->command[3]),
+                 error.empty() ? "its reply has no time in it" : printable(error),
                  error.starts_with("MOVED ") ? "; a cluster needs a redis+cluster:// URL" : "");
   }
   count_error();

@@ -4,6 +4,7 @@
 #include <array>
 
 #include "base/text.hpp"
+#include "fleet/redis_probe.hpp"
 #include "net/sockets.hpp"
 
 namespace rlbpf {
@@ -16,23 +17,27 @@ constexpr Nanos kHeartbeat = 500 * kMillisecond;
 // Under the kernel's first retransmission of a SYN, so that a path which heals is found at once.
 constexpr Nanos kGreetingTime = 900 * kMillisecond;
 constexpr Nanos kLeastPatience = 250 * kMillisecond;
-constexpr std::string_view kProbe =
-    "redis.call('SET', KEYS[1], 1, 'PX', 1000) redis.call('DEL', KEYS[1]) return redis.call('TIME')";
+constexpr Nanos kProbePeriod = kSecond;
+constexpr Nanos kLookupPeriod = 500 * kMillisecond;
 
 // Of the server as a whole, not of one call. Redis 6 wraps what a script met in words of its own.
 bool is_outage(std::string_view error) {
-  constexpr std::array<std::string_view, 9> kCodes{"READONLY ",    "OOM ",        "LOADING ",
-                                                   "MISCONF ",     "MASTERDOWN ", "NOREPLICAS ",
-                                                   "CLUSTERDOWN ", "BUSY ",       "NOAUTH "};
+  constexpr std::array<std::string_view, 8> kCodes{"READONLY ",   "LOADING ",    "MISCONF ",
+                                                   "MASTERDOWN ", "NOREPLICAS ", "CLUSTERDOWN The ",
+                                                   "BUSY ",       "NOAUTH "};
   return std::ranges::any_of(kCodes, [&](std::string_view code) { return error.contains(code); });
 }
 
 }  // namespace
 
 std::optional<std::int64_t> integer_of(const redisReply& reply) {
-  constexpr double kLargest = 9e15;
-  if (reply.type == REDIS_REPLY_INTEGER) return reply.integer;
-  const auto number = reply.type == REDIS_REPLY_ERROR ? std::nullopt : parse_number<double>(text_of(reply));
+  constexpr double kLargest = 9e15;  // exact as a double, and safe to turn from microseconds into Nanos
+  std::optional<double> number;
+  if (reply.type == REDIS_REPLY_INTEGER) {
+    number = static_cast<double>(reply.integer);
+  } else if (reply.type != REDIS_REPLY_ERROR) {
+    number = parse_number<double>(text_of(reply));
+  }
   return number && std::abs(*number) < kLargest ? std::optional(static_cast<std::int64_t>(*number))
                                                 : std::nullopt;
 }
@@ -85,32 +90,74 @@ void RedisLink::greet() {
     enqueue({"AUTH", login_.password}, expect_success("AUTH"));
   }
   if (login_.database != 0) enqueue({"SELECT", std::to_string(login_.database)}, expect_success("SELECT"));
-  // The second is sent on a connection that stands, so its time is that of a call.
+  // The test is sent on a connection that stands, so its time is that of a call.
+  enqueue(probe_key_.empty() ? RedisCommand{"PING"} : RedisProbe::loading(probe_key_),
+          [this](const redisReply* reply) {
+            if (reply != nullptr) probe_key_.empty() ? ping() : probe();
+          });
+}
+
+void RedisLink::ping() {
   enqueue({"PING"}, [this](const redisReply* reply) {
-    if (reply != nullptr)
-      ask_time(probe_key_.empty() ? RedisCommand{"PING"}
-                                  : RedisCommand{"EVAL", std::string(kProbe), "1", probe_key_});
+    if (reply == nullptr || ready()) return;
+    if (reply->type == REDIS_REPLY_ERROR) return trip(printable(text_of(*reply)));
+    become_ready("");
   });
 }
 
-void RedisLink::ask_time(const RedisCommand& command) {
-  enqueue(command, [this, sent = steady_now()](const redisReply* reply) {
+// A sentinel may name a former master, and a replica may take writes. An ACL need not allow the question.
+void RedisLink::check_role() {
+  enqueue({"ROLE"}, [this](const redisReply* reply) {
     if (reply == nullptr) return;
-    if (reply->type == REDIS_REPLY_ERROR && !ready()) return trip(printable(text_of(*reply)));
-    if (is_array(reply, 2)) {
-      const auto part = [&](int index) {
-        return parse_number<Nanos>(text_of(*reply->element[index])).value_or(0);
-      };
-      note_time(part(0) * kSecond + part(1) * kMicrosecond, sent);
-    }
-    if (ready()) return;
-    if (steady_now() - sent > context_.timeout && !probe_key_.empty())
-      return trip("it answers more slowly than --redis-timeout");
-    state_ = State::ready;
-    --attempts_;
-    failure_.clear();
-    context_.on_change();
+    may_ask_role_ = is_array(reply, 1);
+    if (may_ask_role_ && text_of(*reply->element[0]) != "master")
+      trip(fmt::format("the sentinels name {}, whose ROLE is not master", node_.to_string()));
   });
+}
+
+void RedisLink::probe(bool has_just_loaded) {
+  next_probe_.reset();
+  if (context_.kind == RedisUrl::Kind::sentinel && (may_ask_role_ || !ready())) check_role();
+  const auto test =
+      std::make_shared<RedisProbe>(probe_key_, whole() ? std::optional(probes_++) : std::nullopt);
+  const Nanos sent = steady_now();
+  bool is_first = true;
+  for (const RedisCommand& command : test->commands()) {
+    enqueue(command, [=, this](const redisReply* reply) {
+      if (reply == nullptr) return;
+      if (is_first && !ready() && steady_now() - sent > context_.timeout)
+        return trip("it answers more slowly than --redis-timeout");
+      if (const auto time = is_first && is_array(reply, 1) ? integer_of(*reply->element[0]) : std::nullopt)
+        note_time(*time * kMicrosecond, sent);
+      if (test->take(*reply)) judge(*test, has_just_loaded);
+    });
+    is_first = false;
+  }
+}
+
+void RedisLink::judge(const RedisProbe& result, bool has_just_loaded) {
+  next_probe_ = loop().now().steady + kProbePeriod;
+  // The slot is on the move, which says nothing of the server.
+  if (probe_key_.empty() || (result.was_redirected() && context_.kind == RedisUrl::Kind::cluster))
+    return become_ready("");
+  if (result.was_redirected()) return trip(result.trouble() + "; a cluster needs a redis+cluster:// URL");
+  if (result.is_fatal()) return trip(result.trouble());
+  if (!result.lacks_script()) return become_ready(result.trouble());
+  if (!has_just_loaded) {
+    enqueue(RedisProbe::loading(probe_key_), [](const redisReply*) {});
+    probe(true);
+  } else if (!ready()) {
+    trip("it does not keep scripts");
+  }
+}
+
+void RedisLink::become_ready(std::string failure) {
+  if (ready() && failure == failure_) return;
+  if (!ready()) --attempts_;
+  state_ = State::ready;
+  failure_ = std::move(failure);
+  if (!next_probe_) next_probe_ = 0;
+  context_.on_change();
 }
 
 void RedisLink::note_time(Nanos server_time, Nanos sent) {
@@ -140,7 +187,7 @@ void RedisLink::run() {
   if (made == Io::blocked) return;
   if (made != Io::done) return trip(stream_.failure());
   read_replies();
-  if (state_ != State::waiting && stream_.write(output_) == Io::failed) trip(stream_.failure());
+  if (state_ != State::waiting && stream_.write(output_) == Io::failed) lose_connection();
 }
 
 void RedisLink::read_replies() {
@@ -148,7 +195,7 @@ void RedisLink::read_replies() {
   while (state_ != State::waiting) {
     const Io result = stream_.read(input);
     if (result == Io::blocked) return;
-    if (result != Io::done) return trip(stream_.failure());
+    if (result != Io::done) return lose_connection();
     redisReaderFeed(reader_.get(), input.view().data(), input.size());
     input.clear();
     while (state_ != State::waiting) {
@@ -178,6 +225,11 @@ void RedisLink::handle(const redisReply& reply) {
 void RedisLink::tend() {
   const Nanos now = loop().now().steady;
   const Nanos patience = std::max(kLeastPatience, 3 * context_.timeout);
+  // A failover may have given the name to another server.
+  if (!usable() && node_.port != 0 && now >= next_lookup_) {
+    next_lookup_ = now + kLookupPeriod;
+    context_.resolver.look_again(node_.host);
+  }
   switch (state_) {
     case State::waiting:
       if (now - state_since_ >= kRetryPeriod) connect();
@@ -191,9 +243,18 @@ void RedisLink::tend() {
         slow_since_ = now - context_.timeout;
       if (slow_since_ && now - *slow_since_ > patience)
         return trip("it does not answer within --redis-timeout");
-      if (calls_.empty() && (slow_since_ || now - last_sent_ >= kHeartbeat)) ask_time({"PING"});
+      if (!probe_key_.empty() && next_probe_ && now >= *next_probe_) probe();
+      if (calls_.empty() && (slow_since_ || now - last_sent_ >= kHeartbeat)) ping();
       break;
   }
+}
+
+// In TLS 1.3 a server refuses a client after the handshake, and its reset may overtake the alert that says
+// why.
+void RedisLink::lose_connection() {
+  const bool may_be_refused = context_.tls && state_ == State::greeting;
+  trip(stream_.failure() +
+       (may_be_refused ? "; it may want a client certificate that it trusts (--redis-cert)" : ""));
 }
 
 void RedisLink::trip(std::string why) {

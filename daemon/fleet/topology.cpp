@@ -9,7 +9,7 @@
 namespace rlbpf {
 namespace {
 
-RedisHealth health_of(const RedisLink& link) { return {link.ready(), link.ready(), link.failure()}; }
+RedisHealth health_of(const RedisLink& link) { return {link.ready(), link.whole(), link.failure()}; }
 
 class SingleServer final : public Topology {
  public:
@@ -66,6 +66,8 @@ class Sentinels final : public Topology {
           if (is_array(reply, 2)) {
             named_ = {std::string(text_of(*reply->element[0])),
                       parse_number<std::uint16_t>(text_of(*reply->element[1])).value_or(1)};
+          } else if (reply != nullptr && reply->type == REDIS_REPLY_ERROR) {
+            trouble_ = "the sentinel refused to name the master: " + printable(text_of(*reply));
           } else if (reply != nullptr) {
             trouble_ = fmt::format("the sentinel knows no master named '{}'", url_.master_name);
           }
@@ -87,10 +89,12 @@ class Sentinels final : public Topology {
 
 std::unique_ptr<Topology> Topology::of(RedisContext& context, const RedisUrl& url,
                                        const std::string& probe_prefix) {
+  // A fixed window reads its id from the end of its key, and this one is long past.
+  const std::string probe_key = probe_prefix + ":0";
   switch (url.kind) {
-    case RedisUrl::Kind::sentinel: return std::make_unique<Sentinels>(context, url, probe_prefix);
+    case RedisUrl::Kind::sentinel: return std::make_unique<Sentinels>(context, url, probe_key);
     case RedisUrl::Kind::cluster: return std::make_unique<Cluster>(context, url, probe_prefix);
-    default: return std::make_unique<SingleServer>(context, url, probe_prefix);
+    default: return std::make_unique<SingleServer>(context, url, probe_key);
   }
 }
 

@@ -31,7 +31,14 @@ void Resolver::want(const std::string& user, const std::set<std::string>& hosts)
 void Resolver::want_also(const std::string& user, const std::string& host) {
   const std::lock_guard lock(mutex_);
   wanted_[user].insert(host);
-  has_new_host_ |= known_.try_emplace(host).second;
+  if (known_.try_emplace(host).second) urgent_.insert(host);
+  wakeup_.notify_one();
+}
+
+void Resolver::look_again(const std::string& host) {
+  if (Address::parse(host)) return;
+  const std::lock_guard lock(mutex_);
+  urgent_.insert(host);
   wakeup_.notify_one();
 }
 
@@ -67,17 +74,19 @@ bool Resolver::look_up(const std::string& host) {
 void Resolver::refresh(const std::stop_token& stop) {
   Nanos next_full_round = steady_now() + refresh_period_;
   while (true) {
+    std::set<std::string> urgent;
     {
       std::unique_lock lock(mutex_);
       wakeup_.wait_for(lock, stop, std::chrono::nanoseconds(std::min(kSecond, refresh_period_)),
-                       [&] { return has_new_host_; });
-      has_new_host_ = false;
+                       [&] { return !urgent_.empty(); });
+      urgent.swap(urgent_);
     }
     const bool full_round = steady_now() >= next_full_round;
     if (full_round) next_full_round = steady_now() + refresh_period_;
     bool changed = false;
     for (const auto& [host, found] : addresses()) {
-      if (!stop.stop_requested() && (full_round || found.empty())) changed |= look_up(host);
+      if (!stop.stop_requested() && (full_round || found.empty() || urgent.contains(host)))
+        changed |= look_up(host);
     }
     if (stop.stop_requested()) return;
     if (changed) on_change_();

@@ -27,6 +27,8 @@ class Resolver {
   void want(const std::string& user, const std::set<std::string>& hosts);
   // Adds one without waiting.
   void want_also(const std::string& user, const std::string& host);
+  // Ahead of its turn, without waiting.
+  void look_again(const std::string& host);
   HostAddresses addresses() const;
   std::vector<Address> addresses_of(const std::string& host) const;
   // No call to `on_change` follows.
@@ -43,7 +45,7 @@ class Resolver {
   std::condition_variable_any wakeup_;
   std::map<std::string, std::set<std::string>> wanted_;
   HostAddresses known_;
-  bool has_new_host_ = false;
+  std::set<std::string> urgent_;
   std::jthread thread_;
 };
 

@@ -6,6 +6,22 @@
 #include "base/address.hpp"
 
 namespace rlbpf {
+namespace {
+
+Result<> load_client_certificate(SSL_CTX* context, const TlsClientOptions& options) {
+  const std::string& key_file = options.key_file.empty() ? options.certificate_file : options.key_file;
+  // Or OpenSSL would ask the terminal for an encrypted key's passphrase.
+  SSL_CTX_set_default_passwd_cb(context, [](char*, int, int, void*) { return 0; });
+  if (SSL_CTX_use_certificate_chain_file(context, options.certificate_file.c_str()) != 1)
+    return fail("cannot read a PEM certificate from {}: {}", options.certificate_file, take_tls_error());
+  if (SSL_CTX_use_PrivateKey_file(context, key_file.c_str(), SSL_FILETYPE_PEM) != 1 ||
+      SSL_CTX_check_private_key(context) != 1)
+    return fail("cannot read the key of {} from {}: {}", options.certificate_file, key_file,
+                take_tls_error());
+  return {};
+}
+
+}  // namespace
 
 TlsContext make_tls_context(bool is_server) {
   TlsContext context(SSL_CTX_new(is_server ? TLS_server_method() : TLS_client_method()), SSL_CTX_free);
@@ -26,8 +42,9 @@ std::string take_tls_error() {
   return reason != nullptr ? reason : "unknown error";
 }
 
-Result<TlsClient> TlsClient::create(const std::string& ca_file) {
+Result<TlsClient> TlsClient::create(const std::string& ca_file, const TlsClientOptions& options) {
   TlsClient client;
+  client.server_name_ = options.server_name;
   client.context_ = make_tls_context(false);
   SSL_CTX_set_verify(client.context_.get(), SSL_VERIFY_PEER, nullptr);
   if (ca_file.empty()) {
@@ -37,14 +54,16 @@ Result<TlsClient> TlsClient::create(const std::string& ca_file) {
   } else if (SSL_CTX_load_verify_file(client.context_.get(), ca_file.c_str()) != 1) {
     return fail("cannot read PEM certificates from {}: {}", ca_file, take_tls_error());
   }
+  if (!options.certificate_file.empty()) RLBPF_CHECK(load_client_certificate(client.context_.get(), options));
   return client;
 }
 
 TlsSession TlsClient::session_for(const std::string& host, bool speaks_http2) const {
   TlsSession session(SSL_new(context_.get()));
   SSL_set_connect_state(session.get());
-  SSL_set1_host(session.get(), host.c_str());
-  if (!Address::parse(host)) SSL_set_tlsext_host_name(session.get(), host.c_str());
+  const std::string& name = server_name_.empty() ? host : server_name_;
+  SSL_set1_host(session.get(), name.c_str());
+  if (!Address::parse(name)) SSL_set_tlsext_host_name(session.get(), name.c_str());
   if (speaks_http2) SSL_set_alpn_protos(session.get(), reinterpret_cast<const unsigned char*>("\2h2"), 3);
   return session;
 }

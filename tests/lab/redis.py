@@ -11,25 +11,32 @@ from lab.process import Server
 class Redis(Server):
     def __init__(self, host: Namespace, folder: Path, port: int) -> None:
         super().__init__(host, folder / "redis.log")
+        self.ip = LOOPBACK
         self.port = port
-        self.address = f"{LOOPBACK}:{port}"
-        self.url = f"redis://{self.address}"
         self.folder = folder
 
+    @property
+    def address(self) -> str:
+        return f"{self.ip}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"redis://{self.address}"
+
     def start(self, *options: Argument) -> None:
-        address = ["--bind", LOOPBACK, "--port", str(self.port)]
+        address = ["--bind", self.ip, "--port", str(self.port)]
         storage = ["--dir", str(self.folder), "--save", "", "--repl-diskless-sync-delay", "0"]
         self._launch(["redis-server", *address, *storage, *options], self._is_listening)
 
     def start_as_sentinel(self, *settings: str) -> None:
         file = self.folder / "sentinel.conf"
-        lines = [f"bind {LOOPBACK}", f"port {self.port}", f"dir {self.folder}", *settings]
+        lines = [f"bind {self.ip}", f"port {self.port}", f"dir {self.folder}", *settings]
         file.write_text("\n".join(lines) + "\n")
         self._launch(["redis-sentinel", file], self._is_listening)
 
     def command(self, *words: str) -> list[str]:
         """The lines of the answer. Options of redis-cli may come first."""
-        answer = self.host.run("redis-cli", "-h", LOOPBACK, "-p", str(self.port), *words)
+        answer = self.host.run("redis-cli", "-h", self.ip, "-p", str(self.port), *words)
         return answer.strip().splitlines()
 
     def script_calls(self) -> int:
@@ -47,7 +54,7 @@ class Redis(Server):
 
     def _is_listening(self) -> bool:
         try:
-            self.host.connect(LOOPBACK, self.port).close()
+            self.host.connect(self.ip, self.port).close()
         except ConnectionRefusedError:
             return False
         return True
