@@ -1,9 +1,6 @@
 #include "app/ban_keeper.hpp"
 
 #include <ifaddrs.h>
-#include <unistd.h>
-
-#include <climits>
 
 #include "base/log.hpp"
 #include "base/text.hpp"
@@ -16,12 +13,6 @@ static_assert(BanList::kCapacity == RLBPF_MOST_BANS);
 
 // The kernel does not record which limit made a ban.
 constexpr const char* kUnknownLimit = "?";
-
-std::string host_name() {
-  std::array<char, HOST_NAME_MAX + 1> name{};
-  gethostname(name.data(), HOST_NAME_MAX);
-  return printable(name.data());
-}
 
 // With all of loopback.
 std::vector<Prefix> own_addresses() {
@@ -49,7 +40,7 @@ Result<> check_width(const Prefix& prefix) {
 BanKeeper::BanKeeper(Parts parts)
     : parts_(std::move(parts)),
       file_(parts_.state_folder + "/bans"),
-      host_name_(host_name()),
+      origin_(parts_.identity.origin()),
       own_(own_addresses()) {}
 
 std::vector<Ban> BanKeeper::restore() {
@@ -72,10 +63,10 @@ std::vector<Ban> BanKeeper::restore() {
     const bool is_manual = entry.ports.empty();
     if (is_manual && !is_whole) {
       parts_.list.put(
-          {entry.prefix, entry.until, entry.until - now.steady, "", "restored from the kernel", host_name_});
+          {entry.prefix, entry.until, entry.until - now.steady, "", "restored from the kernel", origin_});
     } else if (!is_manual) {
       parts_.list.put({entry.prefix, entry.until, entry.until - now.steady, kUnknownLimit,
-                       "from before a restart", host_name_, std::move(entry.ports)});
+                       "from before a restart", origin_, std::move(entry.ports)});
     } else if (!stored_prefixes.contains(entry.prefix)) {
       parts_.kernel->remove(entry.prefix);
     }
@@ -83,10 +74,10 @@ std::vector<Ban> BanKeeper::restore() {
 
   std::vector<Ban> own;
   for (const Ban& ban : stored->bans) {
-    if (impose(ban) && ban.until > now.steady && ban.origin == host_name_) own.push_back(ban);
+    if (impose(ban) && ban.until > now.steady && is_own(ban)) own.push_back(ban);
   }
   removals_ = std::move(stored->removals);
-  for (const auto& [prefix, removal] : removals_) own.push_back(Ban::removal(prefix, removal.at, host_name_));
+  for (const auto& [prefix, removal] : removals_) own.push_back(Ban::removal(prefix, removal.at, origin_));
   return own;
 }
 
@@ -122,9 +113,19 @@ void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std:
     const Ban ban = *parts_.list.remove(prefix);
     lift(ban);
     // The other gateways would take it for the ban of a limit that only this one has.
-    if (ban.origin == host_name_ && ban.limit != kUnknownLimit && !limits_.contains(ban.limit))
-      parts_.publish(Ban::removal(prefix, steady_now(), host_name_));
+    if (is_own(ban) && ban.limit != kUnknownLimit && !limits_.contains(ban.limit))
+      parts_.publish(Ban::removal(prefix, steady_now(), origin_));
   }
+}
+
+bool BanKeeper::is_own(const Ban& ban) const {
+  if (const std::string_view id = id_of_origin(ban.origin); !id.empty()) return id == parts_.identity.id;
+  const Instant now = instant_now();
+  const bool predates_identity = ban.made_at() - now.steady + now.wall < parts_.identity.made_at;
+  const bool has_our_name = ban.origin == host_name();
+  // A host name proves nothing, so err towards keeping the ban: an own manual one is sent again, but an own
+  // automatic one is lifted with its limit.
+  return ban.is_manual() ? predates_identity || has_our_name : predates_identity && has_our_name;
 }
 
 bool BanKeeper::is_unwanted(const Ban& ban) const {
@@ -133,7 +134,7 @@ bool BanKeeper::is_unwanted(const Ban& ban) const {
   if (ban.limit == kUnknownLimit) return banning_.empty();
   const auto limit = limits_.find(ban.limit);
   // A limit that this policy lacks may be another gateway's, so its bans hold.
-  if (limit == limits_.end()) return ban.origin == host_name_ || ruleset_->policy().mode != Mode::block;
+  if (limit == limits_.end()) return is_own(ban) || ruleset_->policy().mode != Mode::block;
   return !banning_.contains(limit->second) || limit->second->exempt.overlaps(ban.prefix);
 }
 
@@ -180,7 +181,7 @@ Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos
       *length,
       limit.name,
       fmt::format("{} refusals by {} within {}", rule.after, limit.name, format_duration(rule.within)),
-      host_name_,
+      origin_,
       rule.ports};
   if (!pretend && !impose(ban)) return 0;
   ++(pretend ? totals_.detected : totals_.automatic);
@@ -216,8 +217,7 @@ Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string
         prefix.to_string());
   if (own_.covers(prefix))
     return fail("{} is this host's own address; name the client's", prefix.to_string());
-  Ban ban{prefix,    steady_now() + length, length, "", reason.empty() ? "manual" : printable(reason),
-          host_name_};
+  Ban ban{prefix, steady_now() + length, length, "", reason.empty() ? "manual" : printable(reason), origin_};
   RLBPF_CHECK(impose(ban));
   ++totals_.manual;
   parts_.publish(ban);
@@ -242,7 +242,7 @@ Result<Ban> BanKeeper::remove(const Prefix& prefix) {
                 is_within ? "has no ban of its own, but lies within a wider one" : "is not banned");
   }
   lift(*removed);
-  const Ban removal = Ban::removal(removed->prefix, steady_now(), host_name_);
+  const Ban removal = Ban::removal(removed->prefix, steady_now(), origin_);
   removals_[removal.prefix] = {removal.made_at(), removed->until};
   parts_.publish(removal);
   lock.unlock();

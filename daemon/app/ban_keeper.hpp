@@ -4,6 +4,7 @@
 #include <set>
 
 #include "app/ban_file.hpp"
+#include "app/identity.hpp"
 #include "base/prefix_set.hpp"
 #include "kernel/ban_table.hpp"
 #include "limiter/ban_list.hpp"
@@ -19,6 +20,7 @@ class BanKeeper {
   struct Parts {
     BanList& list;
     std::string state_folder;
+    Identity identity;
     BanTable* kernel = nullptr;
     std::vector<PortRange> listening_ports;
     std::function<void(const Prefix&)> disconnect;
@@ -50,6 +52,7 @@ class BanKeeper {
 
  private:
   bool is_protected(const Prefix& prefix) const { return exempt_.overlaps(prefix) || own_.overlaps(prefix); }
+  bool is_own(const Ban& ban) const;
   bool is_unwanted(const Ban& ban) const;
   Result<> impose(const Ban& ban);
   void lift(const Ban& ban);
@@ -58,7 +61,7 @@ class BanKeeper {
 
   const Parts parts_;
   const std::string file_;
-  const std::string host_name_;
+  const std::string origin_;
 
   std::mutex file_mutex_;  // taken first
   mutable std::mutex mutex_;

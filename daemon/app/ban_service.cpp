@@ -27,7 +27,7 @@ v1::Ban message_of(const Ban& ban, std::uint64_t packets_dropped, const Gateway&
   message.set_address(ban.prefix.to_string());
   message.set_manual(ban.is_manual());
   message.set_reason(ban.reason);
-  message.set_origin(ban.origin);
+  message.set_origin(std::string(name_of_origin(ban.origin)));
   message.set_covers(coverage_of(ban, gateway));
   message.set_seconds_left(divide_up(std::max<Nanos>(0, ban.until - steady_now()), kSecond));
   message.set_packets_dropped(packets_dropped);

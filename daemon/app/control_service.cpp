@@ -2,6 +2,10 @@
 
 #include <unistd.h>
 
+#include <algorithm>
+
+#include "app/fleet_member.hpp"
+#include "app/fleet_survey.hpp"
 #include "app/gateway.hpp"
 #include "base/text.hpp"
 #include "base/version.hpp"
@@ -9,16 +13,36 @@
 #include "control/outline.hpp"
 
 namespace rlbpf {
+namespace {
 
-Result<v1::PolicyChange> ControlService::call(const v1::ApplyPolicyRequest& request) {
+// While Redis is away there may be others, so the note is given then too.
+Result<v1::PolicyChange> note_if_in_fleet(Gateway& gateway, Result<v1::PolicyChange> change) {
+  if (!change || !gateway.member) return change;
+  const auto gateways = survey_fleet(gateway, 0, "");
+  const auto is_another = [](const v1::FleetGateway& each) { return !each.self() && may_be_running(each); };
+  if (!gateways || std::ranges::any_of(*gateways, is_another))
+    change->add_notes(
+        "this changes this gateway alone, not the others that share its Redis; --fleet changes all");
+  return change;
+}
+
+}  // namespace
+
+Result<Nanos> ControlService::trial_of(const v1::ApplyPolicyRequest& request) {
   if (!(request.try_seconds() >= 0 && request.try_seconds() <= to_seconds(30 * kDay)))
     return fail("a trial may last up to 30 days");
-  return gateway_.policies.apply(from_message(request.policy()), request.dry_run(),
-                                 static_cast<Nanos>(request.try_seconds() * kSecond));
+  return static_cast<Nanos>(request.try_seconds() * kSecond);
+}
+
+Result<v1::PolicyChange> ControlService::call(const v1::ApplyPolicyRequest& request) {
+  const auto trial = trial_of(request);
+  RLBPF_CHECK(trial);
+  return note_if_in_fleet(gateway_,
+                          gateway_.policies.apply(from_message(request.policy()), request.dry_run(), *trial));
 }
 
 Result<v1::PolicyChange> ControlService::call(const v1::RollbackPolicyRequest& request) {
-  return gateway_.policies.roll_back(request.revision());
+  return note_if_in_fleet(gateway_, gateway_.policies.roll_back(request.revision()));
 }
 
 Result<v1::Revision> ControlService::call(const v1::ConfirmPolicyRequest&) {
@@ -49,6 +73,8 @@ Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
   *status.mutable_policy() = gateway_.policies.current();
   for (const std::string& notice : gateway_.policies.notices()) status.add_notices(notice);
   for (const std::string& notice : gateway_.setup_notices()) status.add_notices(as_utf8(notice));
+  if (const std::string refusal = gateway_.member ? gateway_.member->refusal() : ""; !refusal.empty())
+    status.add_notices(as_utf8("the fleet's policy is refused: " + refusal));
 
   for (const InterfaceStatus& interface : readings.interfaces) {
     v1::Status::Attachment& attachment = *status.add_attachments();

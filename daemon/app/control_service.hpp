@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/clock.hpp"
 #include "control/api.hpp"
 
 namespace rlbpf {
@@ -14,6 +15,8 @@ class ControlService final : public ControlApi {
   RLBPF_CONTROL_CALLS(RLBPF_OVERRIDE_CALL)
 
  private:
+  static Result<Nanos> trial_of(const v1::ApplyPolicyRequest& request);
+
   Gateway& gateway_;
 };
 

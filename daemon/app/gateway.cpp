@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "base/crypto.hpp"
+#include "app/fleet_member.hpp"
 #include "limiter/answer.hpp"
 #include "policy/normalise.hpp"
 
@@ -12,6 +12,7 @@ namespace rlbpf {
 namespace {
 
 constexpr Nanos kResolvePeriod = 10 * kSecond;
+constexpr Nanos kMemberPeriod = 100 * kMillisecond;
 
 // Running out of descriptors hits every client alike, so the bounds that spare the light ones must come
 // first.
@@ -27,6 +28,7 @@ ProxyBounds within_descriptors(ProxyBounds bounds) {
 
 Gateway::Gateway(const RunOptions& options, EventLoop& loop)
     : options(options),
+      identity(Identity::open(options.state_folder, options.gateway_name)),
       keys(options.most_keys),
       resolver(kResolvePeriod,
                [this, &loop] {
@@ -46,12 +48,21 @@ Gateway::~Gateway() {
   resolver.stop();
   if (admin) admin->stop();
   if (proxy) proxy->stop();
+  member.reset();
   if (fleet) fleet->stop();
 }
 
 Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventLoop& loop,
-                                               const std::vector<Port>& ports, Descriptor pin_lock) {
+                                               const std::vector<Port>& ports, Descriptor pin_lock,
+                                               Descriptor old_counts) {
+  std::optional<FleetKey> fleet_key;
+  if (!options.fleet_key_file.empty()) {
+    auto key = FleetKey::load(options.fleet_key_file, options.redis_prefix);
+    RLBPF_CHECK(key);
+    fleet_key = std::move(*key);
+  }
   std::unique_ptr<Gateway> gateway(new Gateway(options, loop));
+  gateway->counts.restore(std::move(old_counts));
   auto upstream_tls = TlsClient::create(options.upstream_ca);
   RLBPF_CHECK(upstream_tls);
   gateway->services.upstream_tls = std::move(*upstream_tls);
@@ -83,12 +94,17 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
   if (gateway->fleet)
     gateway->fleet->share_bans(std::bind_front(&BanKeeper::receive, gateway->bans.get()),
                                std::move(own_bans));
+  if (gateway->fleet) {
+    gateway->member = std::make_unique<FleetMember>(*gateway, std::move(fleet_key));
+    loop.every(kMemberPeriod, [member = gateway->member.get()] { member->tend(); });
+  }
   return gateway;
 }
 
 void Gateway::open_bans(const std::vector<Port>& ports) {
   BanKeeper::Parts parts{.list = services.bans,
                          .state_folder = options.state_folder,
+                         .identity = identity,
                          .kernel = kernel ? &kernel->bans() : nullptr};
   std::set<std::uint16_t> numbers;
   for (const Port& port : ports) {
@@ -108,7 +124,8 @@ void Gateway::open_bans(const std::vector<Port>& ports) {
 Result<> Gateway::open_fleet() {
   RedisOptions redis{*options.redis, options.redis_timeout, options.redis_prefix};
   if (redis.url.tls) {
-    auto tls = TlsClient::create(options.redis_ca);
+    auto tls = TlsClient::create(options.redis_ca,
+                                 {options.redis_certificate, options.redis_key, options.redis_server_name});
     RLBPF_CHECK(tls);
     redis.tls = std::move(*tls);
   }
@@ -117,8 +134,7 @@ Result<> Gateway::open_fleet() {
     if (node.port != 0) hosts.insert(node.host);
   }
   resolver.want("redis", hosts);
-  fleet = std::make_unique<Fleet>(
-      FleetOptions{redis, fmt::format("{:016x}", random_u64()), options.most_redis_keys}, keys, resolver);
+  fleet = std::make_unique<Fleet>(FleetOptions{redis, identity.id, options.most_redis_keys}, keys, resolver);
   services.store = fleet.get();
   fleet->share_strikes(std::bind_front(&Gateway::convict, this));
   if (kernel) fleet->share_packets(*kernel);
@@ -183,6 +199,7 @@ std::vector<std::string> Gateway::setup_notices() const {
                       "set it to noeviction",
                       printable(shared.eviction_policy)));
   }
+  if (std::string unsaved = counts.notice(); !unsaved.empty()) notices.push_back(std::move(unsaved));
   return notices;
 }
 

@@ -4,19 +4,24 @@
 #include <memory>
 
 #include "app/enforcer.hpp"
+#include "app/identity.hpp"
 #include "app/options.hpp"
+#include "app/persistent_counts.hpp"
 #include "app/policy_keeper.hpp"
 #include "app/ports.hpp"
 #include "metrics/exposition.hpp"
 
 namespace rlbpf {
 
+class FleetMember;
+
 // The daemon's parts, wired together. Those that the options do not ask for are null.
 class Gateway {
  public:
   // Opens every part and puts the policy in force, but listens nowhere yet.
   static Result<std::unique_ptr<Gateway>> open(const RunOptions& options, EventLoop& loop,
-                                               const std::vector<Port>& ports, Descriptor pin_lock);
+                                               const std::vector<Port>& ports, Descriptor pin_lock,
+                                               Descriptor old_counts);
   ~Gateway();
 
   Readings readings() const;
@@ -26,12 +31,14 @@ class Gateway {
   bool is_ready() const;
 
   const RunOptions& options;
+  const Identity identity;
   const Nanos started_at = steady_now();
   std::atomic<bool> serving{false};  // started, and neither stopping nor handing over
   std::atomic<bool> handing_over{false};
   std::vector<std::pair<std::string, Endpoint>> listeners;  // by kind
 
   KeyTable keys;
+  PersistentCounts counts{keys, options.state_folder};  // outlives all that counts
   Resolver resolver;
   std::unique_ptr<PacketLimiter> kernel;
   std::unique_ptr<Fleet> fleet;
@@ -41,6 +48,7 @@ class Gateway {
   std::unique_ptr<BanKeeper> bans;
   std::unique_ptr<Enforcer> enforcer;
   PolicyKeeper policies;
+  std::unique_ptr<FleetMember> member;
 
  private:
   Gateway(const RunOptions& options, EventLoop& loop);

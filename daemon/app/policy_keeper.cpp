@@ -160,6 +160,17 @@ Result<v1::PolicyChange> PolicyKeeper::apply(Bundle bundle, bool dry_run, Nanos 
   return make(std::move(change));
 }
 
+Result<v1::PolicyChange> PolicyKeeper::apply_for_fleet(Bundle bundle, std::string cause, Nanos trial_end) {
+  const std::lock_guard lock(mutex_);
+  Change change{.bundle = std::move(bundle), .cause = std::move(cause)};
+  change.policy_file_digest = seen_policy_file(change.bundle);
+  if (trial_end != 0) {
+    change.trial = std::max<Nanos>(1, trial_end - steady_now());
+    change.trial_end = trial_end;
+  }
+  return make(std::move(change));
+}
+
 Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   Diagnostics diagnostics;
   if (!change.policy) change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
@@ -201,7 +212,7 @@ Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   }
 
   last_number_ = number;
-  trial_end_ = change.trial > 0 ? steady_now() + change.trial : 0;
+  trial_end_ = change.trial > 0 ? change.trial_end.value_or(steady_now() + change.trial) : 0;
   if (change.trial == 0) before_trial_.reset();
   if (change.trial > 0 && !before_trial_) before_trial_ = std::move(before);
   result.set_applied(true);
@@ -280,6 +291,11 @@ Result<v1::StoredRevision> PolicyKeeper::revision(std::uint64_t number) const {
   auto stored = store_.read(number);
   if (!stored) return fail("{}; 'rlbpf policy history' lists the revisions that are kept", stored.error());
   return stored;
+}
+
+v1::PolicyBundle PolicyKeeper::last_confirmed() const {
+  const std::lock_guard lock(mutex_);
+  return before_trial_ ? to_message(*before_trial_) : stored_.policy();
 }
 
 v1::History PolicyKeeper::history() const {

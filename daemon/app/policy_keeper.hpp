@@ -28,6 +28,8 @@ class PolicyKeeper {
   // Applies the policy file, unless it is what is in force.
   Result<> reload();
   Result<v1::PolicyChange> apply(Bundle bundle, bool dry_run, Nanos trial);
+  // `trial_end` is on the steady clock, or 0 for no trial.
+  Result<v1::PolicyChange> apply_for_fleet(Bundle bundle, std::string cause, Nanos trial_end);
   // 0 is the last confirmed policy that differs from the present one.
   Result<v1::PolicyChange> roll_back(std::uint64_t number);
   Result<v1::Revision> confirm();
@@ -37,6 +39,7 @@ class PolicyKeeper {
   v1::Revision current() const { return *published_.load(); }
   // 0 is the revision in force.
   Result<v1::StoredRevision> revision(std::uint64_t number) const;
+  v1::PolicyBundle last_confirmed() const;
   v1::History history() const;
   // What went wrong at start, and with the policy file when it was last read.
   std::vector<std::string> notices() const;
@@ -49,6 +52,7 @@ class PolicyKeeper {
     std::shared_ptr<Policy> policy;  // if it is parsed already
     std::optional<std::string> policy_file_digest;
     Nanos trial = 0;
+    std::optional<Nanos> trial_end;  // without it, the trial starts once the policy is in force
     bool dry_run = false;
     bool even_if_unsaved = false;
   };

@@ -36,6 +36,9 @@ class CommandLine {
     add_ban_commands();
     add_daemon_command(app_, "status", show_status, "Attachments, policy revision, Redis state and totals",
                        "status --json");
+    add_daemon_command(add_group(app_, "fleet", "The gateways that share a Redis", "fleet status"), "status",
+                       show_fleet, "Each gateway's name, version, policy and last contact",
+                       "fleet status --json");
     add_watch_commands();
     add_pin_folder(
         add_daemon_command(app_, "doctor", run_doctor, "What this host supports, and what to fix", "doctor"));
@@ -143,6 +146,11 @@ class CommandLine {
         ->capture_default_str();
   }
 
+  CLI::App& add_fleet_flag(CLI::App& command) {
+    command.add_flag("--fleet", arguments_.fleet, "On every gateway with the same Redis and fleet key");
+    return command;
+  }
+
   void add_policy_path(CLI::App& command) {
     command.add_option("-f,--file,PATH", arguments_.policy_path, "A file, a folder, or - for standard input")
         ->type_name("")
@@ -156,6 +164,7 @@ class CommandLine {
         add_daemon_command(policy, "apply", apply_policy, "Validate, show what changes, and switch",
                            "policy apply -f policy.yaml --try 60s");
     add_policy_path(apply);
+    add_fleet_flag(apply);
     apply.add_flag("--dry-run", arguments_.dry_run, "Only show what would change");
     add_duration(apply, "--try", arguments_.duration,
                  "Revert after this time unless 'policy confirm' follows");
@@ -165,12 +174,12 @@ class CommandLine {
         .add_option("REVISION", arguments_.revision, "Show this one instead")
         ->type_name("");
     add_daemon_command(policy, "history", show_history, "The last 20 revisions", "policy history");
-    add_daemon_command(policy, "rollback", roll_back_policy, "Apply an earlier revision again",
-                       "policy rollback 7")
+    add_fleet_flag(add_daemon_command(policy, "rollback", roll_back_policy, "Apply an earlier revision again",
+                                      "policy rollback 7"))
         .add_option("REVISION", arguments_.revision, "Without it, the one before the present")
         ->type_name("");
-    add_daemon_command(policy, "confirm", confirm_policy, "Keep a policy that was applied with --try",
-                       "policy confirm");
+    add_fleet_flag(add_daemon_command(policy, "confirm", confirm_policy,
+                                      "Keep a policy that was applied with --try", "policy confirm"));
 
     CLI::App& explain = add_daemon_command(
         policy, "explain", explain_request, "Which route, limits and keys a request would get",

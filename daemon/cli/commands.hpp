@@ -17,6 +17,7 @@ struct Arguments {
 
   std::string policy_path;
   bool dry_run = false;
+  bool fleet = false;
   Nanos duration = 0;
   std::uint64_t revision = 0;
   std::string pin_folder;
@@ -43,6 +44,7 @@ Command show_history;
 Command roll_back_policy;
 Command confirm_policy;
 Command show_status;
+Command show_fleet;
 Command detach_programs;
 Command add_ban;
 Command remove_ban;

@@ -1,4 +1,5 @@
 #include "base/text.hpp"
+#include "cli/fleet_commands.hpp"
 #include "cli/report.hpp"
 #include "control/explain.hpp"
 #include "limiter/lint.hpp"
@@ -6,11 +7,6 @@
 
 namespace rlbpf {
 namespace {
-
-void print_diagnostics(const google::protobuf::RepeatedPtrField<v1::Diagnostic>& diagnostics) {
-  for (const v1::Diagnostic& diagnostic : diagnostics)
-    fmt::print(stderr, "{}\n", from_message(diagnostic).to_string());
-}
 
 Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded,
                       const Diagnostics& diagnostics) {
@@ -37,6 +33,7 @@ void print_change(const v1::PolicyChange& change) {
   fmt::print("{}revision {} is in force\n", change.applied() ? "" : "dry run: ", change.revision());
   if (!change.reverts_at().empty())
     fmt::print("it reverts at {} unless you run 'rlbpf policy confirm'\n", change.reverts_at());
+  for (const std::string& note : change.notes()) fmt::print("{}\n", note);
 }
 
 void print_explanation(const v1::Explanation& explanation) {
@@ -99,16 +96,19 @@ Result<> apply_policy(const Arguments& arguments) {
   *request.mutable_policy() = to_message(loaded.bundle);
   request.set_dry_run(arguments.dry_run);
   request.set_try_seconds(to_seconds(arguments.duration));
+  if (arguments.fleet) return apply_to_fleet(arguments, std::move(request));
   return report(arguments, ask_daemon(arguments, request), print_change);
 }
 
 Result<> roll_back_policy(const Arguments& arguments) {
+  if (arguments.fleet) return roll_back_fleet(arguments);
   v1::RollbackPolicyRequest request;
   request.set_revision(arguments.revision);
   return report(arguments, ask_daemon(arguments, request), print_change);
 }
 
 Result<> confirm_policy(const Arguments& arguments) {
+  if (arguments.fleet) return confirm_fleet(arguments);
   return report(
       arguments, ask_daemon(arguments, v1::ConfirmPolicyRequest()),
       [](const v1::Revision& revision) { fmt::print("revision {} stays in force\n", revision.revision()); });

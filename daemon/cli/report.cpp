@@ -6,6 +6,11 @@
 
 namespace rlbpf {
 
+void print_diagnostics(const google::protobuf::RepeatedPtrField<v1::Diagnostic>& diagnostics) {
+  for (const v1::Diagnostic& diagnostic : diagnostics)
+    fmt::print(stderr, "{}\n", from_message(diagnostic).to_string());
+}
+
 std::string format_table(const std::vector<Row>& rows) {
   std::vector<std::size_t> widths;
   std::vector<bool> numeric;

@@ -11,6 +11,8 @@
 // What the commands that report have in common.
 namespace rlbpf {
 
+void print_diagnostics(const google::protobuf::RepeatedPtrField<v1::Diagnostic>& diagnostics);
+
 using Row = std::vector<std::string>;
 // In columns. A column of numbers under a heading is set to the right.
 std::string format_table(const std::vector<Row>& rows);

@@ -4,20 +4,24 @@
 #include "rlbpf/control.pb.h"
 
 // Each call of control.proto with its reply. Its request is named after it.
-#define RLBPF_CONTROL_CALLS(CALL)    \
-  CALL(ApplyPolicy, PolicyChange)    \
-  CALL(RollbackPolicy, PolicyChange) \
-  CALL(ConfirmPolicy, Revision)      \
-  CALL(GetPolicy, ShownPolicy)       \
-  CALL(GetHistory, History)          \
-  CALL(GetStatus, Status)            \
-  CALL(AddBan, Ban)                  \
-  CALL(RemoveBan, Ban)               \
-  CALL(ListBans, Bans)               \
-  CALL(Explain, Explanation)         \
-  CALL(GetKey, KeyBudget)            \
-  CALL(ResetKey, KeyBudget)          \
-  CALL(GetTop, Top)
+#define RLBPF_CONTROL_CALLS(CALL)        \
+  CALL(ApplyPolicy, PolicyChange)        \
+  CALL(RollbackPolicy, PolicyChange)     \
+  CALL(ConfirmPolicy, Revision)          \
+  CALL(GetPolicy, ShownPolicy)           \
+  CALL(GetHistory, History)              \
+  CALL(GetStatus, Status)                \
+  CALL(AddBan, Ban)                      \
+  CALL(RemoveBan, Ban)                   \
+  CALL(ListBans, Bans)                   \
+  CALL(Explain, Explanation)             \
+  CALL(GetKey, KeyBudget)                \
+  CALL(ResetKey, KeyBudget)              \
+  CALL(GetTop, Top)                      \
+  CALL(ApplyFleetPolicy, FleetChange)    \
+  CALL(RollbackFleetPolicy, FleetChange) \
+  CALL(ConfirmFleetPolicy, FleetChange)  \
+  CALL(GetFleet, FleetReport)
 
 namespace rlbpf {
 
