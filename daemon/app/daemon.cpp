@@ -20,6 +20,7 @@ namespace rlbpf {
 namespace {
 
 constexpr Nanos kChorePeriod = 100 * kMillisecond;
+constexpr const char* kCountsLabel = "counts";
 
 void prepare_process(std::size_t workers) {
   // Left to itself, glibc keeps what each apply freed in the arena of whichever gRPC thread served it.
@@ -71,23 +72,24 @@ class Daemon {
 
   Result<> start() {
     loop_.on_signals({SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2}, [this](int signal) { handle(signal); });
-    auto heir = options_.takeover ? Heir::claim(handover_socket()) : Heir();
-    RLBPF_CHECK(heir);
+    auto handover = options_.takeover ? HandoverClient::claim(handover_socket()) : HandoverClient();
+    RLBPF_CHECK(handover);
     RLBPF_CHECK(ControlServer::check_vacant(options_.control_socket));
     const std::string state_label = "state " + options_.state_folder;
-    Descriptor inherited_lock = heir->take(state_label);
+    Descriptor inherited_lock = handover->take(state_label);
     auto lock = inherited_lock ? std::move(inherited_lock) : lock_state_folder(options_.state_folder);
     RLBPF_CHECK(lock);
-    estate_.emplace(state_label, std::move(*lock));
-    auto ports = open_ports(options_, *heir, estate_);
+    descriptors_.emplace(state_label, std::move(*lock));
+    auto ports = open_ports(options_, *handover, descriptors_);
     RLBPF_CHECK(ports);
 
     const std::string pins_label = "pins " + options_.kernel.pin_folder;
-    auto gateway = Gateway::open(options_, loop_, *ports, heir->take(pins_label));
+    auto gateway =
+        Gateway::open(options_, loop_, *ports, handover->take(pins_label), handover->take(kCountsLabel));
     RLBPF_CHECK(gateway);
     gateway_ = std::move(*gateway);
     if (gateway_->kernel) {
-      estate_.emplace(pins_label, gateway_->kernel->lock().duplicate());
+      descriptors_.emplace(pins_label, gateway_->kernel->lock().duplicate());
       auto monitor = LinkMonitor::open();
       RLBPF_CHECK(monitor);
       interfaces_.emplace(loop_, std::move(*monitor), *gateway_).wake();
@@ -106,7 +108,8 @@ class Daemon {
     for (const std::string& notice : gateway_->setup_notices()) log::warning("{}", notice);
     gateway_->serving = true;
     notify_service_manager(fmt::format("MAINPID={}\nREADY=1", getpid()));
-    heir->announce_serving();
+    handover->announce_serving();
+    gateway_->counts.start_saving();
     log::info("rlbpf {} is running; its control socket is {}", version(), options_.control_socket);
     return {};
   }
@@ -138,21 +141,24 @@ class Daemon {
     auto control = ControlServer::start(options_.control_socket, *service_);
     RLBPF_CHECK(control);
     control_ = std::move(*control);
-    auto testator = Testator::listen(
-        loop_, handover_socket(), estate_,
-        {[this] { step_aside(); }, [this](bool heir_serves) { heir_serves ? stop() : resume(); }});
-    RLBPF_CHECK(testator);
-    testator_ = std::move(*testator);
+    auto handover_server = HandoverServer::listen(
+        loop_, handover_socket(), descriptors_,
+        {[this] { return step_aside(); }, [this](bool client_serves) { client_serves ? stop() : resume(); }});
+    RLBPF_CHECK(handover_server);
+    handover_server_ = std::move(*handover_server);
     return {};
   }
 
   // Requests are still served, but the state folder and the kernel are left to the new daemon.
-  void step_aside() {
+  LabelledDescriptors step_aside() {
     log::info("handing over to a new daemon");
     gateway_->handing_over = true;
     gateway_->serving = false;
     control_.reset();
     gateway_->bans->stand_aside();
+    LabelledDescriptors extra;
+    if (Descriptor counts = gateway_->counts.hand_over()) extra.emplace(kCountsLabel, std::move(counts));
+    return extra;
   }
 
   void resume() {
@@ -160,6 +166,7 @@ class Daemon {
     log::warning("the new daemon did not start, so this one goes on");
     gateway_->serving = true;
     gateway_->handing_over = false;
+    gateway_->counts.resume_saving();
     gateway_->bans->restore();
     gateway_->enforcer->reclaim_kernel();
     if (const auto taken = take_control(); !taken) log::error("{}", taken.error());
@@ -185,8 +192,8 @@ class Daemon {
     if (!gateway_->handing_over) notify_service_manager("STOPPING=1");
     gateway_->serving = false;
     drain_end_ = steady_now() + options_.bounds.drain_time;
-    testator_.reset();
-    std::erase_if(estate_, [](const auto& entry) { return entry.first.starts_with("port "); });
+    handover_server_.reset();
+    std::erase_if(descriptors_, [](const auto& entry) { return entry.first.starts_with("port "); });
     if (gateway_->proxy) gateway_->proxy->drain();
     if (gateway_->admin && gateway_->handing_over) gateway_->admin->drain();
     do_chores();
@@ -203,12 +210,12 @@ class Daemon {
   const RunOptions& options_;
   const Invocation invocation_;
   EventLoop loop_;
-  Estate estate_;
+  LabelledDescriptors descriptors_;
   std::unique_ptr<Gateway> gateway_;
   std::optional<InterfaceWatch> interfaces_;
   std::optional<ControlService> service_;
   std::unique_ptr<ControlServer> control_;
-  std::unique_ptr<Testator> testator_;
+  std::unique_ptr<HandoverServer> handover_server_;
   std::optional<Nanos> drain_end_;
 };
 

@@ -10,7 +10,7 @@
 #include "base/result.hpp"
 
 // Version 1: the old daemon sends a message for each descriptor, with its label, and then "end".
-// The new one answers "serving".
+// The new one answers "serving", and closes the descriptors whose labels it does not know.
 namespace rlbpf {
 namespace {
 
@@ -58,69 +58,72 @@ Descriptor socket_at(const std::string& path, int flags, int (*action)(int, cons
 
 }  // namespace
 
-Result<Heir> Heir::claim(const std::string& socket) {
-  Heir heir;
-  heir.connection_ = socket_at(socket, 0, connect);
-  if (!heir.connection_ && (errno == ENOENT || errno == ECONNREFUSED)) return heir;
-  if (!heir.connection_)
+Result<HandoverClient> HandoverClient::claim(const std::string& socket) {
+  HandoverClient client;
+  client.connection_ = socket_at(socket, 0, connect);
+  if (!client.connection_ && (errno == ENOENT || errno == ECONNREFUSED)) return client;
+  if (!client.connection_)
     return fail("cannot take over through {}: {}; run as the same user", socket, describe_errno());
-  setsockopt(heir.connection_.get(), SOL_SOCKET, SO_RCVTIMEO, &kPatience, sizeof kPatience);
+  setsockopt(client.connection_.get(), SOL_SOCKET, SO_RCVTIMEO, &kPatience, sizeof kPatience);
   while (true) {
-    auto [label, descriptor] = receive_descriptor(heir.connection_.get());
-    if (label == kEnd) return heir;
+    auto [label, descriptor] = receive_descriptor(client.connection_.get());
+    if (label == kEnd) return client;
     if (!descriptor) return fail("the running daemon did not hand over; see its log");
-    heir.estate_.emplace(std::move(label), std::move(descriptor));
+    client.descriptors_.emplace(std::move(label), std::move(descriptor));
   }
 }
 
-Descriptor Heir::take(const std::string& label) {
-  auto entry = estate_.extract(label);
+Descriptor HandoverClient::take(const std::string& label) {
+  auto entry = descriptors_.extract(label);
   return entry ? std::move(entry.mapped()) : Descriptor();
 }
 
-void Heir::announce_serving() {
+void HandoverClient::announce_serving() {
   if (connection_) send(connection_.get(), kServing.data(), kServing.size(), MSG_NOSIGNAL);
   connection_.reset();
-  estate_.clear();
+  descriptors_.clear();
 }
 
-Result<std::unique_ptr<Testator>> Testator::listen(EventLoop& loop, const std::string& socket,
-                                                   const Estate& estate, Hooks hooks) {
-  std::unique_ptr<Testator> testator(new Testator(loop, socket, estate, std::move(hooks)));
+Result<std::unique_ptr<HandoverServer>> HandoverServer::listen(EventLoop& loop, const std::string& socket,
+                                                               const LabelledDescriptors& descriptors,
+                                                               Hooks hooks) {
+  std::unique_ptr<HandoverServer> server(new HandoverServer(loop, socket, descriptors, std::move(hooks)));
   unlink(socket.c_str());
-  testator->listener_ = socket_at(socket, SOCK_NONBLOCK, bind);
-  if (!testator->listener_ || ::listen(testator->listener_.get(), 1) != 0 ||
-      !loop.watch(testator->listener_.get(), testator->readiness_)) {
+  server->listener_ = socket_at(socket, SOCK_NONBLOCK, bind);
+  if (!server->listener_ || ::listen(server->listener_.get(), 1) != 0 ||
+      !loop.watch(server->listener_.get(), server->readiness_)) {
     return fail("cannot listen on {}: {}; give --control a shorter path", socket, describe_errno());
   }
-  return testator;
+  return server;
 }
 
-Testator::~Testator() { stop_listening(); }
+HandoverServer::~HandoverServer() { stop_listening(); }
 
-void Testator::stop_listening() {
+void HandoverServer::stop_listening() {
   if (listener_) unlink(path_.c_str());
   listener_.reset();
 }
 
-void Testator::run() {
+void HandoverServer::run() {
   if (listener_) {
-    heir_.reset(accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
-    if (!heir_) return;
+    client_.reset(accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
+    if (!client_) return;
     stop_listening();
-    hooks_.step_aside();
-    setsockopt(heir_.get(), SOL_SOCKET, SO_SNDTIMEO, &kPatience, sizeof kPatience);
+    const LabelledDescriptors extra = hooks_.step_aside();
+    setsockopt(client_.get(), SOL_SOCKET, SO_SNDTIMEO, &kPatience, sizeof kPatience);
     bool sent = true;
-    for (const auto& [label, descriptor] : estate_)
-      sent = sent && send_descriptor(heir_.get(), label, descriptor.get());
-    if (!sent || send(heir_.get(), kEnd.data(), kEnd.size(), MSG_NOSIGNAL) < 0)
-      shutdown(heir_.get(), SHUT_RDWR);
-    loop().watch(heir_.get(), readiness_);
+    for (const LabelledDescriptors* each : {&descriptors_, &extra}) {
+      for (const auto& [label, descriptor] : *each)
+        sent = sent && send_descriptor(client_.get(), label, descriptor.get());
+    }
+    if (!sent || send(client_.get(), kEnd.data(), kEnd.size(), MSG_NOSIGNAL) < 0)
+      shutdown(client_.get(), SHUT_RDWR);
+    loop().watch(client_.get(), readiness_);
   }
   std::array<char, 16> answer{};
-  const ssize_t size = heir_ ? recv(heir_.get(), answer.data(), answer.size(), MSG_DONTWAIT) : 0;
-  if (!heir_ || (size < 0 && errno == EAGAIN)) return;
-  heir_.reset();
+  const ssize_t size = client_ ? recv(client_.get(), answer.data(), answer.size(), MSG_DONTWAIT) : 0;
+  if (!client_ || (size < 0 && errno == EAGAIN)) return;
+  client_.reset();
   loop().post([conclude = hooks_.conclude, serves = answer.data() == kServing] { conclude(serves); });
 }
 

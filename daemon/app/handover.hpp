@@ -14,12 +14,13 @@
 namespace rlbpf {
 
 // Descriptors by what they are for.
-using Estate = std::multimap<std::string, Descriptor>;
+using LabelledDescriptors = std::multimap<std::string, Descriptor>;
 
-class Heir {
+// The new daemon's side.
+class HandoverClient {
  public:
   // With no daemon on `socket`, it inherits nothing.
-  static Result<Heir> claim(const std::string& socket);
+  static Result<HandoverClient> claim(const std::string& socket);
 
   // None if there is no such descriptor left.
   Descriptor take(const std::string& label);
@@ -28,33 +29,35 @@ class Heir {
 
  private:
   Descriptor connection_;
-  Estate estate_;
+  LabelledDescriptors descriptors_;
 };
 
-class Testator final : public Task {
+// The running daemon's side.
+class HandoverServer final : public Task {
  public:
   struct Hooks {
-    std::function<void()> step_aside;
-    std::function<void(bool heir_serves)> conclude;
+    // Gives descriptors that are made for this one client.
+    std::function<LabelledDescriptors()> step_aside;
+    std::function<void(bool client_serves)> conclude;
   };
 
-  // It serves one heir. `estate` must outlive it.
-  static Result<std::unique_ptr<Testator>> listen(EventLoop& loop, const std::string& socket,
-                                                  const Estate& estate, Hooks hooks);
-  ~Testator() override;
+  // It serves one client. `descriptors` must outlive it.
+  static Result<std::unique_ptr<HandoverServer>> listen(EventLoop& loop, const std::string& socket,
+                                                        const LabelledDescriptors& descriptors, Hooks hooks);
+  ~HandoverServer() override;
 
  private:
-  Testator(EventLoop& loop, std::string path, const Estate& estate, Hooks hooks)
-      : Task(loop), path_(std::move(path)), estate_(estate), hooks_(std::move(hooks)) {}
+  HandoverServer(EventLoop& loop, std::string path, const LabelledDescriptors& descriptors, Hooks hooks)
+      : Task(loop), path_(std::move(path)), descriptors_(descriptors), hooks_(std::move(hooks)) {}
 
   void run() override;
   void stop_listening();
 
   const std::string path_;
-  const Estate& estate_;
+  const LabelledDescriptors& descriptors_;
   const Hooks hooks_;
   Descriptor listener_;
-  Descriptor heir_;
+  Descriptor client_;
   Readiness readiness_{.task = this};
 };
 

@@ -4,7 +4,8 @@
 
 namespace rlbpf {
 
-Result<std::vector<Port>> open_ports(const RunOptions& options, Heir& heir, Estate& estate) {
+Result<std::vector<Port>> open_ports(const RunOptions& options, HandoverClient& handover,
+                                     LabelledDescriptors& descriptors) {
   std::vector<Port> ports;
   for (const Endpoint& endpoint : options.listen)
     ports.push_back({"http", {Role::proxy, false, options.proxy_protocol}, endpoint});
@@ -18,7 +19,7 @@ Result<std::vector<Port>> open_ports(const RunOptions& options, Heir& heir, Esta
     const std::string label = port.endpoint.port != 0
                                   ? "port " + port.endpoint.to_string()
                                   : fmt::format("port chosen for listener {}", &port - ports.data());
-    while (Descriptor inherited = heir.take(label)) port.sockets.push_back(std::move(inherited));
+    while (Descriptor inherited = handover.take(label)) port.sockets.push_back(std::move(inherited));
     if (port.sockets.empty()) {
       auto sockets = listen_on(port.endpoint, wanted);
       if (!sockets)
@@ -26,7 +27,7 @@ Result<std::vector<Port>> open_ports(const RunOptions& options, Heir& heir, Esta
                     port.settings.role == Role::admin ? " for --metrics, or 'off'" : "");
       port.sockets = std::move(*sockets);
     }
-    for (const Descriptor& socket : port.sockets) estate.emplace(label, socket.duplicate());
+    for (const Descriptor& socket : port.sockets) descriptors.emplace(label, socket.duplicate());
     // Workers beyond the old daemon's share its sockets.
     for (std::size_t i = 0; port.sockets.size() < wanted; ++i)
       port.sockets.push_back(port.sockets[i].duplicate());

@@ -18,7 +18,9 @@ struct Port {
   std::vector<Descriptor> sockets;
 };
 
-// Connections wait in the sockets' queues until a server takes them. `estate` gets a copy of each socket.
-Result<std::vector<Port>> open_ports(const RunOptions& options, Heir& heir, Estate& estate);
+// Connections wait in the sockets' queues until a server takes them. `descriptors` gets a copy of each
+// socket.
+Result<std::vector<Port>> open_ports(const RunOptions& options, HandoverClient& handover,
+                                     LabelledDescriptors& descriptors);
 
 }  // namespace rlbpf

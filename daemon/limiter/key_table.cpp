@@ -162,6 +162,7 @@ Outcome KeyTable::peek(Fingerprint key, const Meter& meter, Instant now, std::in
 void KeyTable::refund(Fingerprint key, const Meter& meter, std::int64_t receipt, std::int64_t amount) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
+  ++shard.operations;
   if (const Place place = find(shard, key); place.key != nullptr)
     rlbpf::refund(*place.usage, meter, receipt, amount);
 }
@@ -169,6 +170,7 @@ void KeyTable::refund(Fingerprint key, const Meter& meter, std::int64_t receipt,
 void KeyTable::erase(Fingerprint key) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
+  ++shard.operations;
   if (const Place place = find(shard, key); place.key != nullptr) place.clear();
 }
 
@@ -181,6 +183,33 @@ void KeyTable::sweep(Nanos now) {
         Place{&set.keys[way], &set.usages[way]}.clear();
     }
   }
+}
+
+bool KeyTable::visit(std::size_t shard_index, Nanos after, const Visitor& visitor) const {
+  constexpr std::size_t kSetsAtOnce = 64;
+  const Shard& shard = shards_[shard_index];
+  for (std::size_t next = 0, size = 1; next < size;) {
+    const std::lock_guard lock(shard.mutex);
+    if (std::exchange(size, shard.sets.size()) != shard.sets.size() && next > 0) return false;
+    for (const std::size_t end = std::min(size, next + kSetsAtOnce); next < end; ++next) {
+      const Set& set = shard.sets[next];
+      for (std::size_t way = 0; way < kWays; ++way) {
+        if (set.usages[way].expires > after) visitor(set.keys[way], set.usages[way]);
+      }
+    }
+  }
+  return true;
+}
+
+void KeyTable::edit(Fingerprint key, Instant now, const std::function<void(Usage&)>& change) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  change(find_or_insert(shard, key, shard.catch_up(now).steady));
+}
+
+std::uint64_t KeyTable::operations(std::size_t shard_index) const {
+  const std::lock_guard lock(shards_[shard_index].mutex);
+  return shards_[shard_index].operations;
 }
 
 std::size_t KeyTable::bytes() const {

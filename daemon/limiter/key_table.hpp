@@ -3,6 +3,7 @@
 #include <array>
 #include <atomic>
 #include <cstdint>
+#include <functional>
 #include <mutex>
 #include <optional>
 #include <string_view>
@@ -19,11 +20,18 @@ using Fingerprint = std::uint64_t;
 // that have used least, so that made-up keys push out one another and not the keys that are limited.
 class KeyTable {
  public:
+  static constexpr std::size_t kShards = 64;
+  using Secret = std::array<unsigned char, 192>;
+  using Visitor = std::function<void(Fingerprint, const Usage&)>;
+
   explicit KeyTable(std::size_t most_keys);
   KeyTable(const KeyTable&) = delete;
   KeyTable& operator=(const KeyTable&) = delete;
   ~KeyTable();
 
+  const Secret& secret() const { return secret_; }
+  // Only before anything is hashed.
+  void set_secret(const Secret& secret) { secret_ = secret; }
   std::uint64_t hash(std::string_view text) const;
   // `limit` is the hash of the limit's identity, and `key` that of the key.
   static Fingerprint fingerprint(std::uint64_t limit, std::uint64_t key, const Meter& meter);
@@ -38,13 +46,20 @@ class KeyTable {
   // Frees the expired keys of one shard, another at each call. Call it from one thread.
   void sweep(Nanos now);
 
+  // Shows the keys of one shard that expire after `after`, holding its lock for a few at a time.
+  // False if the shard grew meanwhile, which moves its keys: start again.
+  bool visit(std::size_t shard_index, Nanos after, const Visitor& visitor) const;
+  // Calls `change` under the lock. A new key's usage is all zeros.
+  void edit(Fingerprint key, Instant now, const std::function<void(Usage&)>& change);
+  // While this number stays the same, so do the shard's counts.
+  std::uint64_t operations(std::size_t shard_index) const;
+
   // Keys that were forgotten before they expired.
   std::uint64_t evictions() const { return evictions_.load(std::memory_order_relaxed); }
   std::size_t bytes() const;
 
  private:
   static constexpr std::size_t kWays = 8;
-  static constexpr std::size_t kShards = 64;
 
   struct alignas(64) Set {
     std::array<Fingerprint, kWays> keys{};  // newest first; 0 is a free place
@@ -54,9 +69,13 @@ class KeyTable {
     mutable std::mutex mutex;
     std::vector<Set> sets{1};
     Instant latest{};
+    std::uint64_t operations = 0;
 
     // A thread that was held up brings an old time, by which a bucket would forgive and a window start anew.
-    Instant catch_up(Instant now) { return latest = now.steady < latest.steady ? latest : now; }
+    Instant catch_up(Instant now) {
+      ++operations;
+      return latest = now.steady < latest.steady ? latest : now;
+    }
   };
   struct Place {
     Fingerprint* key = nullptr;
@@ -77,7 +96,7 @@ class KeyTable {
   void grow(Shard& shard, Nanos now);
   void evict(Place place, Nanos now);
 
-  std::array<unsigned char, 192> secret_{};
+  Secret secret_{};
   std::size_t most_sets_;  // in a shard
   std::size_t next_sweep_ = 0;
   std::atomic<std::uint64_t> evictions_{0};
