@@ -150,6 +150,12 @@ void Account::wait(bool charges, std::int64_t amount, Nanos deadline, SharedStor
       {.charges = charges, .amount = amount, .deadline = deadline, .callback = std::move(callback)});
 }
 
+std::int64_t Account::awaited() const {
+  std::int64_t tokens = 0;
+  for (const Waiter& waiter : waiters_) tokens += waiter.charges ? waiter.amount : 0;
+  return tokens;
+}
+
 void Account::refund(std::int64_t receipt, std::int64_t amount, Nanos now) {
   for (Loan& loan : loans_) {
     if (loan.grant.receipt != receipt || loan.spent < amount || now >= loan.expires) continue;

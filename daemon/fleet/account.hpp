@@ -32,6 +32,8 @@ class Account {
   // When advance() next has something to do, or the account stops mattering.
   Nanos due() const;
   bool is_idle(Nanos now) const;
+  // The tokens that requests are waiting for.
+  std::int64_t awaited() const;
   bool has_news() const {
     return calls_ > 0 || !loans_.empty() || !repayments_.empty() || denials_.count > 0;
   }

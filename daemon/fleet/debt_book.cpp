@@ -26,18 +26,19 @@ DebtBook::Debt& DebtBook::open(const SharedKey& key, std::string_view name) {
 }
 
 // Only what still counts is kept, or a long outage would lock out a client that kept to its rate.
-void DebtBook::add(const SharedKey& key, std::string_view name, double amount, Instant now) {
+void DebtBook::add(const SharedKey& key, std::string_view name, std::int64_t amount, std::int64_t used,
+                   Instant now) {
   constexpr int kSlicesOfAPeriod = 16;
   const Meter& meter = key.meter;
   std::vector<Debit>& debits = open(key, name).debits;
-  Debit latest{amount, now.steady, now.wall / meter.period};
+  Debit latest{static_cast<double>(amount), now.steady, now.wall / meter.period};
   std::erase_if(debits, [&](const Debit& earlier) {
     const Nanos age = now.steady - earlier.at;
     const Nanos slice = meter.period / kSlicesOfAPeriod;
     switch (meter.algorithm) {
       case Algorithm::token_bucket:
-        latest.amount +=
-            std::max(0.0, earlier.amount - static_cast<double>(age) / static_cast<double>(meter.interval));
+        // The store refills what it knows of by itself, so the debt shrinks only once that is paid.
+        latest.amount = std::min(latest.amount + earlier.amount, static_cast<double>(used));
         return true;
       case Algorithm::fixed_window:
         latest.amount += earlier.window == latest.window ? earlier.amount : 0;

@@ -14,8 +14,9 @@ class DebtBook {
   explicit DebtBook(std::size_t most_keys) : most_keys_(most_keys) {}
 
   bool empty() const { return debts_.empty(); }
-  // `now.wall` is the store's time.
-  void add(const SharedKey& key, std::string_view name, double amount, Instant now);
+  bool contains(Fingerprint key) const { return !debts_.empty() && debts_.contains(key); }
+  // `used` is all that the key is known to have used, with this amount. `now.wall` is the store's time.
+  void add(const SharedKey& key, std::string_view name, std::int64_t amount, std::int64_t used, Instant now);
   // Undoes the latest of what was added.
   void subtract(Fingerprint key, double amount);
   std::vector<Debit> take(Fingerprint key);

@@ -182,8 +182,6 @@ void Fleet::call_redis(const std::shared_ptr<Borrowing>& call, int attempt) {
         log::warning(
             "Redis has reached --redis-max-keys or is near its maxmemory, so new keys follow their "
             "fail_mode");
-      // Or the debt would be offered again and again.
-      if (call->needed == 0) call->debits.clear();
     } else if (reply != nullptr && !grant) {
       if (attempt < kLastAttempt && now - call->sent < timeout_) return call_redis(call, attempt + 1);
       redis_.count_error();

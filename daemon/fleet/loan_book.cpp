@@ -9,6 +9,8 @@ constexpr Nanos kPauseAfterFailure = 100 * kMillisecond;
 // In the same part of the key table as the key itself, and odd as all fingerprints are.
 Fingerprint share_of(Fingerprint key) { return key ^ 0x9e3779b97f4a7c00ULL; }
 
+std::uint32_t tag_of(Fingerprint key) { return static_cast<std::uint32_t>(key); }
+
 }  // namespace
 
 std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, Nanos now) {
@@ -32,8 +34,20 @@ std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, std::int64
       advance(shard, entry, now);
       return outcome;
     }
+    if (entry->second.account.has_news()) return std::nullopt;
   }
-  return key.sync == Sync::async ? charge_share(shard, key, amount, name, now) : std::nullopt;
+  // No further share until the store has heard of the last.
+  if (key.sync != Sync::async || shard.debts.contains(key.fingerprint)) return std::nullopt;
+  return charge_share(shard, key, amount, name, now);
+}
+
+bool LoanBook::seems_spent(const SharedKey& key, std::int64_t amount, Nanos now) {
+  Shard& shard = shard_of(key.fingerprint);
+  const std::lock_guard lock(shard.mutex);
+  if (const auto entry = shard.accounts.find(key.fingerprint); entry != shard.accounts.end())
+    amount += entry->second.account.awaited();
+  return table_.peek(key.fingerprint, key.meter, on_store_clock(shard.catch_up(now))).count + amount >
+         key.meter.capacity;
 }
 
 std::optional<Outcome> LoanBook::charge_share(Shard& shard, const SharedKey& key, std::int64_t amount,
@@ -42,7 +56,7 @@ std::optional<Outcome> LoanBook::charge_share(Shard& shard, const SharedKey& key
   if (!share) return std::nullopt;
   const Instant instant = on_store_clock(now);
   const Outcome known = table_.peek(key.fingerprint, key.meter, instant);
-  if (known.count > share->capacity) return std::nullopt;
+  if (known.count >= share->capacity) return std::nullopt;
   Outcome outcome = table_.charge(share_of(key.fingerprint), *share, instant, amount);
   if (!outcome.allowed) {
     // The key has passed its share. From here the store counts it, with what it has had so far.
@@ -66,8 +80,8 @@ std::int64_t LoanBook::unreported(const SharedKey& key, Nanos now) {
 
 void LoanBook::owe(Shard& shard, const SharedKey& key, std::string_view name, std::int64_t amount,
                    Nanos now) {
-  table_.debit(key.fingerprint, key.meter, on_store_clock(now), amount);
-  shard.debts.add(key, name, static_cast<double>(amount), on_store_clock(now));
+  const Outcome outcome = table_.debit(key.fingerprint, key.meter, on_store_clock(now), amount);
+  shard.debts.add(key, name, amount, outcome.count, on_store_clock(now));
   has_debts_ = true;
 }
 
@@ -86,7 +100,7 @@ Outcome LoanBook::count_alone(const SharedQuestion& question, Nanos now) {
                                      : table_.peek(key.fingerprint, key.meter, instant, question.amount);
   outcome.source = Outcome::Source::alone;
   if (question.charges && outcome.allowed) {
-    shard.debts.add(key, question.name, static_cast<double>(question.amount), instant);
+    shard.debts.add(key, question.name, question.amount, outcome.count, instant);
     has_debts_ = true;
   }
   return outcome;
@@ -135,6 +149,7 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
   now = shard.catch_up(now);
   if (grant) {
     mirror(call, *grant, now);
+    if (grant->used + grant->tokens > 1) shard.mark_of(call.key.fingerprint) = tag_of(call.key.fingerprint);
   } else if (!call.debits.empty()) {
     // A call that fails has seldom run, and a debt that is told twice only errs toward the limit.
     shard.debts.restore(call);
@@ -175,7 +190,7 @@ void LoanBook::advance(Shard& shard, Accounts::iterator entry, Nanos now) {
   if (!keeps_loans_.load(std::memory_order_relaxed)) account.end_loans();
   if (auto call = account.advance(now, round_trip_.load(std::memory_order_relaxed))) {
     call->debits = shard.debts.take(entry->first);
-    call->is_known |= table_.peek(entry->first, call->key.meter, on_store_clock(now)).count > 1;
+    call->is_known |= shard.mark_of(entry->first) == tag_of(entry->first);
     send(std::move(*call));
   }
   if (account.is_idle(now)) {

@@ -28,6 +28,7 @@ class LoanBook : public SharedStore {
   std::optional<Outcome> known_refusal(const SharedKey& key, Nanos now) override;
   std::optional<Outcome> charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
                                         Nanos now) override;
+  bool seems_spent(const SharedKey& key, std::int64_t amount, Nanos now) override;
   void ask(SharedQuestion question, Nanos now, Callback callback) override;
   Outcome count_alone(const SharedQuestion& question, Nanos now) override;
   void debit(const SharedQuestion& question, Nanos now) override;
@@ -61,6 +62,7 @@ class LoanBook : public SharedStore {
  private:
   static constexpr std::size_t kShards = 16;
   static constexpr std::size_t kMostDebts = 1 << 17;
+  static constexpr std::size_t kMarks = 1 << 19;
 
   struct Entry {
     Account account;
@@ -73,8 +75,15 @@ class LoanBook : public SharedStore {
     Accounts accounts;
     DebtBook debts{kMostDebts / kShards};
     std::priority_queue<Appointment, std::vector<Appointment>, std::greater<>> agenda;
+    // Tags of keys that the store has counted more than once. Unlike a count, a mark outlasts its window, and
+    // no request that the store did not see can make one. A newer key may take its place.
+    std::vector<std::uint32_t> marks;
     Nanos latest = 0;
 
+    std::uint32_t& mark_of(Fingerprint key) {
+      marks.resize(kMarks / kShards);
+      return marks[(key >> 32) % (kMarks / kShards)];
+    }
     // A thread may have read its clock before another thread's call was sent and answered.
     Nanos catch_up(Nanos now) { return latest = std::max(latest, now); }
   };

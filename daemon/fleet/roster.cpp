@@ -31,11 +31,16 @@ redis.call('ZADD', key, whole(now), entry)
 if has_used then redis.call('ZADD', key, whole(-now), 'shares') end
 redis.call('PEXPIRE', key, whole(ARGV[#ARGV] / 1000))
 local reply = {now, is_member and 0 or last_use}
-for i = 6, #ARGV do reply[#reply + 1] = redis.call('ZCOUNT', key, whole(now - ARGV[i]), '+inf') end
+for i = 6, #ARGV do
+  -- An ACL that was written for an earlier release lacks ZCOUNT, which only saves time.
+  local since = whole(now - ARGV[i])
+  local count = redis.pcall('ZCOUNT', key, since, '+inf')
+  reply[#reply + 1] = type(count) == 'number' and count or #redis.call('ZRANGEBYSCORE', key, since, '+inf')
+end
 return reply)");
 
 const RedisScript kList(std::string(kRedisClock) + R"(
-local reply = redis.call('ZREVRANGEBYSCORE', KEYS[1], '+inf', 0, 'WITHSCORES', 'LIMIT', 0, 10000)
+local reply = redis.call('ZRANGEBYSCORE', KEYS[1], 0, '+inf', 'WITHSCORES')
 table.insert(reply, 1, now)
 return reply)");
 
@@ -105,10 +110,11 @@ void Roster::list(std::function<void(std::optional<std::vector<Gateway>>)> done)
     };
     std::vector<Gateway> gateways;
     std::set<std::string_view> seen;
-    for (std::size_t i = 1; i + 1 < reply->elements; i += 2) {
-      std::string_view entry = text_of(*reply->element[i]);
+    // From the end, so that a gateway's newest entry is the one kept.
+    for (std::size_t end = reply->elements; end >= 3; end -= 2) {
+      std::string_view entry = text_of(*reply->element[end - 2]);
       if (const std::string_view id = take_until(entry, '\t'); seen.insert(id).second)
-        gateways.push_back({std::string(id), std::string(entry), time_at(0) - time_at(i + 1)});
+        gateways.push_back({std::string(id), std::string(entry), time_at(0) - time_at(end - 1)});
     }
     done(std::move(gateways));
   });

@@ -23,9 +23,8 @@ void change_rate(Usage& usage, const Meter& meter, Nanos now) {
   const Nanos since = std::max(meter.applied_at, ((now >> kTickBits) - idle_ticks) << kTickBits);
   if (usage.interval != 0 && usage.expires > since) {
     const double tokens = static_cast<double>(usage.expires - since) / static_cast<double>(usage.interval);
-    const double most = usage.is_overdrawn ? static_cast<double>(kLongestDebt / meter.interval)
-                                           : static_cast<double>(meter.capacity);
-    const double kept = std::min(tokens, most);
+    const std::int64_t most = usage.is_overdrawn ? kLongestDebt / meter.interval : meter.capacity;
+    const double kept = std::min(tokens, static_cast<double>(most));
     usage.expires = since + static_cast<Nanos>(kept * static_cast<double>(meter.interval));
   }
   usage.interval = meter.interval;

@@ -52,6 +52,8 @@ class SharedStore {
   // Charges without the store, or refuses from memory. Nothing means that the store must be asked.
   virtual std::optional<Outcome> charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
                                                 Nanos now) = 0;
+  // Whether the store is likely to refuse, by its last word and the requests that wait for its next.
+  virtual bool seems_spent(const SharedKey& key, std::int64_t amount, Nanos now) = 0;
   virtual void ask(SharedQuestion question, Nanos now, Callback callback) = 0;
   // For want of the store: counts on from what it last said, and tells it later.
   virtual Outcome count_alone(const SharedQuestion& question, Nanos now) = 0;

@@ -115,7 +115,8 @@ std::optional<Outcome> Transaction::charge_in_hand(const Step& step, Instant now
       step.counter, charge.cost, [&] { return charge.limit->shared_name(charge.key); }, now.steady);
 }
 
-// The step at hand needs the store. Those after it go along, as if it passed.
+// The step at hand needs the store. Those after it go along, as if it passed, but not past a limit that seems
+// spent: its client would hold, for a round trip, the tokens of a limit that others share.
 void Transaction::gather_questions(Instant now) {
   questions_.clear();
   asked_.clear();
@@ -125,6 +126,11 @@ void Transaction::gather_questions(Instant now) {
         step.state == Step::State::skipped)
       continue;
     const bool charges = is_reached && should_charge(step);
+    if (charges && std::ranges::any_of(asked_, [&](const Step* earlier) {
+          return earlier->charge != step.charge && earlier->enforced() &&
+                 store_->seems_spent(earlier->counter, earlier->charge->cost, now.steady);
+        }))
+      break;
     const auto in_hand = &step == &steps_[next_] ? std::nullopt
                          : charges               ? charge_in_hand(step, now)
                                                  : store_->known_refusal(step.counter, now.steady);
@@ -193,7 +199,7 @@ void Transaction::handle_store_failure(Step& step, Instant now) {
   }
   step.state = Step::State::skipped;
   if (mode == FailMode::open || !step.enforced()) {
-    failed_open_ = true;
+    failed_open_ = step.failed_open = true;
   } else if (refusal_ == nullptr) {
     step.objection = Verdict::unavailable;
     refusal_ = &step;
@@ -233,6 +239,8 @@ void Transaction::commit(Instant now) {
     const Limit& limit = step.limit();
     // A limit that only watches must be charged as if it blocked, or it would report too much.
     if (!step.enforced() && limit_objects(steps_, limit)) take_back(step, now);
+    // It passes whatever this says, but an outage must not leave its quota whole.
+    if (step.failed_open) store_->count_alone(question_for(step), now.steady);
     LimitCounters& counters = *step.charge->limit->counters;
     if (std::exchange(counted, &limit) != &limit)
       increment(rejection_ != nullptr && &rejection_->limit() == &limit ? counters.limited

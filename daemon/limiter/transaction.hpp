@@ -21,6 +21,7 @@ struct Step {
   State state = State::pending;
   Ahead ahead = Ahead::nothing;
   bool shared = false;
+  bool failed_open = false;
   Outcome outcome;
 
   const Limit& limit() const { return *charge->limit->limit; }

@@ -28,6 +28,11 @@ def fallbacks(fleet):
     return sum(daemon.status()["redis"]["fallbacks"] for daemon in fleet.daemons)
 
 
+def remaining(daemon, limit, key):
+    shown = daemon.control("key", "show", limit, key, "--json", check=False)
+    return json.loads(shown.stdout)["windows"][0]["remaining"] if shown.returncode == 0 else None
+
+
 def test_many_counters_and_overlapping_requests_take_one_round_trip(testbed, redis):
     redis.start()
     limits = {"a": {"rate": ["100/s", "50/h", "10/d"], "sync": "exact", "fail_mode": "fail_close"}}
@@ -53,7 +58,8 @@ def test_a_stall_neither_refills_a_quota_nor_goes_uncharged(testbed, redis):
     redis.start()
     fleet = Fleet(testbed, redis.url, QUOTAS, timeout="300ms")
     for name in ALGORITHMS:
-        assert fleet.ask(name, "spent", 14) == {200: 10, 429: 4}
+        assert fleet.ask(name, "spent", 10) == {200: 10}
+        assert fleet.ask(name, "spent", 4) == {429: 4}
         assert fleet.ask(name, "half", 4, on(0)) == {200: 4}
 
     redis.send_signal(signal.SIGSTOP)
@@ -62,15 +68,27 @@ def test_a_stall_neither_refills_a_quota_nor_goes_uncharged(testbed, redis):
         assert fleet.ask(name, "half", 3, on(0)) == {200: 3}
     redis.send_signal(signal.SIGCONT)
 
-    def remaining(name):
-        shown = fleet.daemons[1].control("key", "show", name, "half", "--json", check=False)
-        return shown.returncode == 0 and json.loads(shown.stdout)["windows"][0]["remaining"]
-
     for name in ALGORITHMS:
-        wait_for_value(lambda name=name: remaining(name), 3)
+        wait_for_value(lambda name=name: remaining(fleet.daemons[1], name, "half"), 3)
         assert fleet.ask(name, "half", 5, on(1)) == {200: 3, 429: 2}
     assert fallbacks(fleet) > 0
     assert "Redis did not decide a request" in fleet.daemons[0].log
+
+
+def test_what_passed_under_fail_open_is_charged(testbed, redis):
+    redis.start()
+    limits = {name: {**limit, "fail_mode": "fail_open"} for name, limit in QUOTAS.items()}
+    fleet = Fleet(testbed, redis.url, limits, timeout="300ms")
+    fleet.wait_for_redis(up=True)
+    redis.send_signal(signal.SIGSTOP)
+    for name in ALGORITHMS:
+        assert fleet.ask(name, "some", 7, on(0)) == {200: 7}
+        assert fleet.ask(name, "all", 15, on(0)) == {200: 15}
+    redis.send_signal(signal.SIGCONT)
+
+    for name in ALGORITHMS:
+        wait_for_value(lambda name=name: remaining(fleet.daemons[1], name, "some"), 3)
+        wait_for_value(lambda name=name: remaining(fleet.daemons[1], name, "all"), 0)
 
 
 @pytest.mark.parametrize("bound", ["option", "noeviction", "volatile-lru"])
@@ -96,6 +114,45 @@ def test_made_up_keys_degrade_only_new_keys(testbed, redis, bound):
     checkup = first.control("doctor", check=False).stdout
     assert "--redis-max-keys" in checkup
     assert ("volatile-lru can evict" in checkup) == (bound == "volatile-lru")
+
+
+def test_what_was_admitted_for_want_of_room_is_charged_later(testbed, redis):
+    redis.start()
+    fleet = Fleet(testbed, redis.url, QUOTAS, options=["--redis-max-keys", "50"])
+    fleet.ask("fixed_window", new_key, 50, on(1))
+    assert fleet.ask("token_bucket", "late", 7, on(0)) == {200: 7}
+    assert redis.command("KEYS", "rl:token_bucket:*") in ([], [""])
+    declined = fleet.daemons[0].metric("rlbpf_redis_unshared_total", cause="full")
+    wait_until(
+        lambda: fleet.daemons[0].metric("rlbpf_redis_unshared_total", cause="full") > declined,
+        "the debt was offered in vain",
+    )
+
+    redis.command("DEL", *redis.command("KEYS", "rl:fixed_window:*"))
+
+    wait_for_value(lambda: remaining(fleet.daemons[1], "token_bucket", "late"), 3)
+
+
+def test_a_spent_client_holds_no_tokens_of_a_limit_that_others_share(testbed, redis):
+    redis.start()
+    limits = {
+        "own": {"rate": "2/d", "key": "header:X-Key", "sync": "exact"},
+        "all": {"rate": "10/d", "key": "host", "sync": "exact"},
+    }
+    policy = {"version": 1, "limits": limits, "routes": [{"limits": ["own", "all"]}]}
+    with closing(Distance(testbed.gateway, redis.port, 0.2)) as far:
+        options = ["--redis", f"redis://{LOOPBACK}:{far.port}", "--redis-timeout", "2s"]
+        daemon = testbed.start_daemon(policy, options=options)
+        wait_for_value(lambda: daemon.metric("rlbpf_redis_up"), 1)
+
+        def ask(key):
+            return testbed.client(daemon).fetch(headers={"X-Key": key}).status
+
+        with ThreadPoolExecutor(34) as pool:
+            statuses = list(pool.map(ask, ["greedy"] * 30 + ["a", "b", "c", "d"]))
+
+    assert Counter(statuses[:30]) == {200: 2, 429: 28}
+    assert statuses[30:] == [200] * 4
 
 
 def test_other_keys_in_the_database_do_not_count(testbed, redis):

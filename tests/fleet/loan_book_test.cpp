@@ -63,20 +63,68 @@ TEST(LoanBook, AFallbackGoesOnFromTheStoresLastWordAndTellsItLater) {
   }
 }
 
-TEST(DebtBook, ALongOutageLeavesASteadyClientOnlyWhatStillCounts) {
+// What the store is told after a minute's outage, in which a client of 100 a second asks at this pace.
+double debt_after_an_outage(Algorithm algorithm, std::int64_t used_before, Nanos pace) {
+  KeyTable table(16);
+  RecordingBook book(table);
+  const SharedQuestion question{{1, meter_of(algorithm, 100, kSecond)}, "key"};
+  table.debit(1, question.key.meter, {kDay, kDay}, used_before);
+  for (Nanos now = kDay; now < kDay + kMinute; now += pace) book.count_alone(question, now);
+  book.tick(kDay + kMinute);
+  return total_of(book.calls.at(0).debits);
+}
+
+TEST(LoanBook, ALongOutageLeavesAClientJustWhatStillCounts) {
   for (const Algorithm algorithm : kShared) {
-    DebtBook debts(16);
-    const SharedKey key{1, meter_of(algorithm, 100, kSecond)};
-    for (Nanos now = kDay; now < kDay + kMinute; now += kSecond / 80) debts.add(key, "key", 1, {now, now});
-    EXPECT_LE(total_of(debts.take(1)), algorithm == Algorithm::token_bucket ? 1 : 86);
+    EXPECT_LE(debt_after_an_outage(algorithm, 0, kSecond / 80),
+              algorithm == Algorithm::token_bucket ? 1 : 86);
+    EXPECT_NEAR(debt_after_an_outage(algorithm, 100, kSecond / 200), 100, 7);
   }
+}
+
+TEST(LoanBook, AKeyGetsNoSecondShareBeforeTheStoreHasHeardOfTheFirst) {
+  for (const Algorithm algorithm : kShared) {
+    for (const bool is_up : {true, false}) {
+      KeyTable table(16);
+      RecordingBook book(table);
+      Membership membership;
+      membership.gateways.fill(10);
+      book.shares().follow(membership);
+      const SharedKey key{1, meter_of(algorithm, 6000, kMinute), Sync::async};
+      int admitted = 0;
+      for (Nanos now = kDay; now < kDay + 900 * kMillisecond; now += kMillisecond) {
+        const bool is_admitted = book.charge_in_hand(key, 1, [] { return std::string(); }, now).has_value();
+        admitted += is_admitted;
+        if (!is_admitted && is_up) book.ask({key, "key"}, now, [](std::optional<Outcome>) {});
+      }
+      EXPECT_EQ(admitted, 30);
+    }
+  }
+}
+
+TEST(LoanBook, OnlyTheStoreMakesAKeyKnownAndItStaysSoAsWindowsTurn) {
+  KeyTable table(16);
+  RecordingBook book(table);
+  const Meter meter = meter_of(Algorithm::fixed_window, 10, kMinute);
+  const SharedQuestion honest{{1, meter}, "honest"}, made_up{{3, meter}, "made up"};
+  const auto is_known = [&](const SharedQuestion& question, Nanos now) {
+    book.ask(question, now, [](std::optional<Outcome>) {});
+    return book.calls.back().is_known;
+  };
+  EXPECT_FALSE(is_known(honest, kDay));
+  book.settle(book.calls.back(), Grant{.tokens = 1, .used = 1, .receipt = kDay / kMinute}, kDay);
+  EXPECT_FALSE(book.tick(kDay + kHour));
+  EXPECT_TRUE(is_known(honest, kDay + kHour));
+
+  for (int i = 0; i < 5; ++i) book.count_alone(made_up, kDay + kHour);
+  EXPECT_FALSE(is_known(made_up, kDay + kHour));
 }
 
 TEST(DebtBook, MadeUpKeysPushOutOnlyOneAnother) {
   DebtBook debts(16);
   const Meter meter = meter_of(Algorithm::fixed_window, 100, kDay);
-  debts.add({1, meter}, "known", 5, {});
-  for (Fingerprint key = 3; key < 1000; key += 2) debts.add({key, meter}, "made up", 1, {});
+  debts.add({1, meter}, "known", 5, 5, {});
+  for (Fingerprint key = 3; key < 1000; key += 2) debts.add({key, meter}, "made up", 1, 1, {});
   EXPECT_EQ(total_of(debts.take(1)), 5);
   EXPECT_LE(debts.some_keys(1000).size(), 16U);
 }

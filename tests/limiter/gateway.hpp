@@ -32,6 +32,7 @@ class FakeStore final : public SharedStore {
   std::optional<Outcome> charge_in_hand(const SharedKey&, std::int64_t, Name, Nanos) override {
     return std::nullopt;
   }
+  bool seems_spent(const SharedKey&, std::int64_t, Nanos) override { return false; }
 
   void ask(SharedQuestion question, Nanos now, Callback callback) override {
     asked.push_back(question.name);
