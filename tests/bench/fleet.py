@@ -11,7 +11,7 @@ from lab.network import LOOPBACK
 from lab.redis import Redis
 from lab.testbed import Testbed
 
-ROUNDS = 7
+ROUNDS = 15
 SECONDS = 1
 AMPLE = Limit(1_000_000, 1_000_000)
 KEY_COUNTS = {"hot keys": 8, "100,000 slow keys": 100_000}

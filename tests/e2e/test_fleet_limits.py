@@ -163,5 +163,5 @@ def test_calls_follow_the_time_and_not_the_size_of_a_flood(fleet, store, kind, a
     calls, seconds = store.script_calls() - before, rounds[-1].answered - rounds[0].sent
     print(f"{calls} calls for {totals(rounds)[429]} refusals in {seconds:.2f} s")
     # A daemon remembers a refusal for a quarter of a second, but reports singly the first 16
-    # that count.
-    assert calls <= size * (4 * seconds + 4 + (16 if kind == "counting" else 0))
+    # that count. Probes and heartbeats are five calls a second.
+    assert calls <= size * ((4 + 5) * seconds + 4 + (16 if kind == "counting" else 0))
