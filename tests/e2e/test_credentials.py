@@ -116,8 +116,7 @@ def test_a_browser_can_read_every_refusal_and_its_preflight_may_pass(testbed):
         answer = client.fetch(target, method=method, headers=headers)
         assert (answer.status, answer.headers[ORIGINS]) == (status, "*"), (method, target)
     assert client.fetch().headers["WWW-Authenticate"] == "Bearer"
-    # The backend itself answers that it has no OPTIONS.
-    assert client.fetch(method="OPTIONS", headers=PREFLIGHT).status == 501
+    assert client.fetch(method="OPTIONS", headers=PREFLIGHT).status == 200
 
 
 def test_a_nat64_client_is_banned_alone_and_an_unreadable_one_is_reported(testbed):

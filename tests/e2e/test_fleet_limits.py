@@ -12,6 +12,7 @@ from fleet_rig import Fleet, new_key, totals
 from lab.stalls import watch_stalls
 from lab.testbed import Testbed
 
+IDLE_CALLS = 5  # a second from each daemon: its probes and heartbeats
 ALGORITHMS = ("token_bucket", "fixed_window", "sliding_window")
 RATE = 400
 BURST = 400
@@ -148,7 +149,8 @@ def test_a_hot_key_costs_a_call_per_25_requests_at_most(fleet, store, spread, al
     # Loans lapse with time, so a machine that offers less than the rate saves no calls.
     # After a stall, each daemon takes some calls to work up to large loans again.
     regrowth = 8 * len(fleet.daemons) * stalls.count
-    assert calls <= HOT_RATE * seconds / 25 + regrowth, (calls, seconds, stalls)
+    idle_calls = IDLE_CALLS * len(fleet.daemons) * seconds
+    assert calls - idle_calls <= HOT_RATE * seconds / 25 + regrowth, (calls, seconds, stalls)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -163,5 +165,5 @@ def test_calls_follow_the_time_and_not_the_size_of_a_flood(fleet, store, kind, a
     calls, seconds = store.script_calls() - before, rounds[-1].answered - rounds[0].sent
     print(f"{calls} calls for {totals(rounds)[429]} refusals in {seconds:.2f} s")
     # A daemon remembers a refusal for a quarter of a second, but reports singly the first 16
-    # that count. Probes and heartbeats are five calls a second.
-    assert calls <= size * ((4 + 5) * seconds + 4 + (16 if kind == "counting" else 0))
+    # that count.
+    assert calls <= size * ((4 + IDLE_CALLS) * seconds + 4 + (16 if kind == "counting" else 0))

@@ -170,19 +170,23 @@ def test_burst_bounds_requests_in_flight(openyapper, testbed, settings, most):
     wait_for_value(site.status, 200)
 
 
-def test_fails_open_without_headers_and_a_new_redis_starts_from_zero(openyapper, redis):
+def test_fails_open_without_headers_and_a_new_redis_is_told_what_passed(openyapper, redis):
     running = openyapper(PER_SECOND=PLENTY, PER_MINUTE=2)
-    assert budget(running.send()) == (2, 1)
 
-    redis.kill()
+    def attempt(number):
+        answers = [running.send("/", address(number))]
+        redis.kill()
+        answers += [running.send("/", address(number)) for _ in range(4)]
+        running.daemon.wait_for_log("allowing request")
+        redis.start()
+        wait_for_value(lambda: running.daemon.metric("rlbpf_redis_up"), 1)
+        return [*answers, running.send("/", address(number))]
 
-    for _ in range(4):
-        answer = running.send()
-        assert (answer.status, budget(answer)) == (200, None)
-    running.daemon.wait_for_log("allowing request")
+    _, answers = within_one_window(60, attempt)
 
-    redis.start()
-    wait_for_value(lambda: budget(running.send()), (2, 1))
+    assert [answer.status for answer in answers] == [200] * 6
+    # Redis has lost the first request, and is told of the one that was left of the limit.
+    assert [budget(answer) for answer in answers] == [(2, 1), *[None] * 4, (2, 0)]
 
 
 def test_starts_while_redis_is_down(openyapper, redis):
