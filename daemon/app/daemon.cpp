@@ -104,6 +104,9 @@ class Daemon {
       log::info("listening on {} ({})", port.endpoint.to_string(), port.kind);
     }
     loop_.every(kSecond, [this] { gateway_->bans->tend(steady_now()); });
+    loop_.every(kSecond, [this] {
+      if (gateway_->serving) gateway_->enforcer->follow_host();
+    });
     loop_.every(kChorePeriod, [this] { do_chores(); });
     for (const std::string& notice : gateway_->setup_notices()) log::warning("{}", notice);
     gateway_->serving = true;

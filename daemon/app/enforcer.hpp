@@ -5,6 +5,7 @@
 #include <mutex>
 
 #include "app/ban_keeper.hpp"
+#include "app/deny_gaps.hpp"
 #include "app/options.hpp"
 #include "limiter/ruleset.hpp"
 #include "net/resolver.hpp"
@@ -24,6 +25,8 @@ class Enforcer {
   Result<> enforce(const std::shared_ptr<Policy>& policy, const std::function<Result<>()>& commit);
   // Call it when a name resolves differently.
   void follow_addresses() { refresh(false); }
+  // Call it often: it moves the deny list's gaps when the host's networks, resolvers or DHCP server change.
+  void follow_host();
   // Puts this daemon's programs back, after another may have replaced them.
   void reclaim_kernel() { refresh(true); }
   std::shared_ptr<const Ruleset> ruleset() const { return ruleset_.load(); }
@@ -32,6 +35,7 @@ class Enforcer {
   // The daemon's own peers, which the kernel never limits.
   std::vector<Prefix> exempt_addresses(const Policy& policy) const;
   void deploy() const;
+  Result<> load_kernel(const Policy& policy, std::vector<Prefix> exempt);
   void refresh(bool reload_kernel);
 
   const RunOptions& options_;
@@ -43,6 +47,9 @@ class Enforcer {
 
   std::mutex mutex_;
   std::vector<Prefix> exempt_;
+  std::shared_ptr<const Policy> written_;  // the ruleset's policy, before `gaps_` were cut into it
+  std::vector<HostNetwork> host_;
+  std::vector<DenyGap> gaps_;
   std::atomic<std::shared_ptr<const Ruleset>> ruleset_;
 };
 

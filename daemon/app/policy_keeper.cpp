@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "app/deny_gaps.hpp"
 #include "base/log.hpp"
 #include "base/text.hpp"
 #include "control/diff.hpp"
@@ -109,6 +110,9 @@ Result<> PolicyKeeper::start() {
 
   if (!fresh && stored_.revision().revision() == last_number_) {
     RLBPF_CHECK(enforce_(recovered->policy, [] { return Result<>(); }));
+    Diagnostics gaps;
+    review_deny_list(*recovered->policy, recovered->bundle.source, gaps);
+    for (const Diagnostic& gap : gaps.all()) log::warning("{}", gap.to_string());
     log::info("policy revision {} is in force, from {}", last_number_, printable(recovered->bundle.source));
     return {};
   }
@@ -175,9 +179,11 @@ Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   Diagnostics diagnostics;
   if (!change.policy) change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
   if (!change.policy) return Failure(diagnostics.to_string());
+  const std::string deny_count = review_deny_list(*change.policy, change.bundle.source, diagnostics);
   lint_policy(*change.policy, diagnostics);
 
   v1::PolicyChange result;
+  if (!deny_count.empty()) result.add_notes(deny_count);
   result.set_revision(stored_.revision().revision());
   for (const Diagnostic& warning : diagnostics.all()) *result.add_warnings() = to_message(warning);
   Bundle before = from_message(stored_.policy());

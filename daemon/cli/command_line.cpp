@@ -166,6 +166,7 @@ class CommandLine {
     add_policy_path(apply);
     add_fleet_flag(apply);
     apply.add_flag("--dry-run", arguments_.dry_run, "Only show what would change");
+    apply.add_flag("--force", arguments_.force, "Even if it denies the address that you are connected from");
     add_duration(apply, "--try", arguments_.duration,
                  "Revert after this time unless 'policy confirm' follows");
     add_policy_path(add_command(policy, "check", check_policy, "Validate, with no daemon and no root",

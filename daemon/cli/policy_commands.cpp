@@ -1,5 +1,7 @@
+#include "app/deny_gaps.hpp"
 #include "base/text.hpp"
 #include "cli/fleet_commands.hpp"
+#include "cli/operator_addresses.hpp"
 #include "cli/report.hpp"
 #include "control/explain.hpp"
 #include "limiter/lint.hpp"
@@ -24,6 +26,27 @@ Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded,
     }
   }
   return check.valid() ? Result<>() : Failure("");
+}
+
+Ruleset ruleset_on_this_host(const std::shared_ptr<const Policy>& policy) {
+  return {with_deny_gaps(policy, find_deny_gaps(*policy, find_host_networks())), KeyTable(1), 0};
+}
+
+// The operator's SSH address, if the kernel would drop it.
+std::optional<Address> locked_out_operator(const Arguments& arguments,
+                                           const std::shared_ptr<const Policy>& policy) {
+  const std::vector<Address> addresses = operator_addresses();
+  if (addresses.empty() || !policy->enabled || policy->mode != Mode::block) return std::nullopt;
+  const Ruleset ruleset = ruleset_on_this_host(policy);
+  const PrefixSet proxies(policy->client_ip.trusted_proxies);
+  const auto denied = std::ranges::find_if(addresses, [&](Address address) {
+    return ruleset.access(address) == Access::deny && !proxies.contains(address);
+  });
+  if (denied == addresses.end()) return std::nullopt;
+  if (arguments.fleet) return *denied;
+  // A daemon that is only a proxy cannot touch SSH.
+  const auto status = ask_daemon(arguments, v1::GetStatusRequest());
+  return status && status->attachments().empty() ? std::nullopt : std::optional(*denied);
 }
 
 void print_change(const v1::PolicyChange& change) {
@@ -77,21 +100,32 @@ Result<> explain_request(const Arguments& arguments) {
   Diagnostics diagnostics;
   const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
   if (!loaded.policy) return report_check(arguments, loaded, diagnostics);
-  return report(arguments, explain(Ruleset(loaded.policy, KeyTable(1), 0), nullptr, request),
-                print_explanation);
+  return report(arguments, explain(ruleset_on_this_host(loaded.policy), nullptr, request), print_explanation);
 }
 
 Result<> check_policy(const Arguments& arguments) {
   Diagnostics diagnostics;
   const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
-  if (loaded.policy) lint_policy(*loaded.policy, diagnostics);
-  return report_check(arguments, loaded, diagnostics);
+  if (!loaded.policy) return report_check(arguments, loaded, diagnostics);
+  const std::string deny_count = review_deny_list(*loaded.policy, loaded.bundle.source, diagnostics);
+  lint_policy(*loaded.policy, diagnostics);
+  RLBPF_CHECK(report_check(arguments, loaded, diagnostics));
+  if (!arguments.json && !deny_count.empty()) fmt::print("{}\n", deny_count);
+  return {};
 }
 
 Result<> apply_policy(const Arguments& arguments) {
   Diagnostics diagnostics;
   const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
   if (!loaded.policy) return report_check(arguments, loaded, diagnostics);
+  if (const auto own = arguments.force ? std::nullopt : locked_out_operator(arguments, loaded.policy)) {
+    const std::string danger = fmt::format(
+        "you are connected from {}, which this policy denies, so it would lock you out; add the address to "
+        "'allow', or add --force if you mean it",
+        own->to_string());
+    if (!arguments.dry_run) return Failure(danger);
+    fmt::print(stderr, "warning: {}\n", danger);
+  }
   v1::ApplyPolicyRequest request;
   *request.mutable_policy() = to_message(loaded.bundle);
   request.set_dry_run(arguments.dry_run);

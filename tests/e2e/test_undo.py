@@ -49,7 +49,7 @@ def test_apply_prints_what_changes(daemon):
 
     assert "~ limits.api.burst: 1 -> 2" in lines
     assert any(line.startswith("+ deny") and "203.0.113.0/24" in line for line in lines)
-    assert lines[2:] == ["revision 2 is in force"]
+    assert lines[2:] == ["revision 2 is in force", "deny list: 1 entry loaded"]
     assert daemon.apply(http_policy(2)).stdout.startswith("- deny")
     assert daemon.apply(http_policy(2)).stdout.startswith("no changes")
 
