@@ -5,8 +5,8 @@
 #include <linux/pkt_cls.h>
 
 #include "ban.h"
-#include "bucket.h"
-#include "count.h"
+#include "frame.h"
+#include "handshake.h"
 
 // Never 0, which marks an unused hand.
 RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
@@ -58,7 +58,9 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
   __u64 rule = hand->rule;
   KEEP_IN_REGISTER(rule);
   hand->state = state | (rule == RLBPF_RULE_DENY ? HAND_REFUSING : 0);
-  const bool within_limit = rule < RLBPF_RULE_DENY ? pay(hand, packet, rule) : rule != RLBPF_RULE_DENY;
+  const bool within_limit = rule >= RLBPF_RULE_DENY   ? rule != RLBPF_RULE_DENY
+                            : counts_handshakes(rule) ? may_connect(packet, rule)
+                                                      : pay(hand, packet, rule);
   count(packet, rule, within_limit);
   return within_limit || hand->refused_pass;
 }
@@ -82,8 +84,10 @@ RLBPF_INLINE bool passes(void* context, enum hook hook, bool has_ethernet) {
   struct packet common = {.count = 1};
   if (likely(parse_common(context, hook, has_ethernet, &common))) return judge(&common);
   struct packet other = {};
-  const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other)
-                                           : parse_any_tc(context, has_ethernet, &other);
+  struct handshake handshake = {};
+  const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other, &handshake)
+                                           : parse_any_tc(context, has_ethernet, &other, &handshake);
+  if (config.handshake_rules && handshake.name && !pay_for_handshake(&other, &handshake)) return false;
   if (has_source) return judge(&other);
   count(&other, RLBPF_RULE_UNMATCHED, true);
   return true;

@@ -52,6 +52,7 @@ ARRAY_MAP(v4_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v4_range, 1, BPF_F_MMAPABL
 ARRAY_MAP(v6_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v6_range, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(standings, BPF_MAP_TYPE_ARRAY, struct rlbpf_standing, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGMENT_BITS, 0);
+ARRAY_MAP(handshakes, BPF_MAP_TYPE_ARRAY, __u64, 1 << RLBPF_HANDSHAKE_BITS, 0);
 ARRAY_MAP(hands, BPF_MAP_TYPE_PERCPU_ARRAY, struct hand, 1 << RLBPF_HAND_BITS, 0);
 ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
 

@@ -1,4 +1,4 @@
-// From a frame to its source, its size and the rules that could match it.
+// From the headers of a packet to its source, its size and the rules that could match it.
 #pragma once
 
 #include <linux/if_ether.h>
@@ -18,6 +18,7 @@ enum {
   IPV6_FRAGMENT_OFFSET = 0xfff8,
   TCP_FLAGS_AT = 13,
   TCP_SYN = 0x02,
+  TCP_RST = 0x04,
   TCP_ACK = 0x10,
   TRANSPORT_PEEK = 14,  // bytes up to and with TCP's flags
   ARP_SENDER_AT = 14,
@@ -86,6 +87,21 @@ RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
          (opens ? config.syn_rules : config.not_syn_rules);
 }
 
+// The rules that count handshakes and may have met this packet's SYN, if it could be the ACK that ends one.
+RLBPF_INLINE __u64 rules_for_handshake(const __u8* tcp_header) {
+  if (!config.handshake_rules || (tcp_header[TCP_FLAGS_AT] & (TCP_SYN | TCP_ACK | TCP_RST)) != TCP_ACK)
+    return 0;
+  __u64 port = port_of(tcp_header);
+  KEEP_IN_REGISTER(port);
+  port &= 0xffff;
+  const __u64 rules = config.protocol_rules[IPPROTO_TCP] & config.port_rules[port] & config.syn_rules;
+  return rules & config.handshake_rules ? rules : 0;
+}
+
+RLBPF_INLINE bool has_conditions(__u64 rules) {
+  return config.conditional_rules && rules & config.conditional_rules;
+}
+
 // A merged packet counts as those that it was made of, each with its own headers.
 RLBPF_INLINE void count_segments(const struct __sk_buff* skb, __u32 header_bytes, struct packet* packet) {
   const __u32 segment_size = skb->gso_size;
@@ -136,14 +152,14 @@ RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet,
     packet->candidates = rules_for_ports(IPPROTO_UDP, header);
     if (hook == HOOK_TC)
       count_segments(skb, header - network + transport_header_bytes(IPPROTO_UDP, header), packet);
-    return true;
+    return !has_conditions(packet->candidates);
   }
   KEEP_IN_REGISTER(header);
   if (protocol != IPPROTO_TCP || header + TRANSPORT_PEEK > end) return false;
   packet->candidates = rules_for_ports(IPPROTO_TCP, header);
   if (hook == HOOK_TC)
     count_segments(skb, header - network + transport_header_bytes(IPPROTO_TCP, header), packet);
-  return true;
+  return !has_conditions(packet->candidates) && !rules_for_handshake(header);
 }
 
 // Reassembly puts the next fragment where the frame has padding, so a fragment is read only to its end.
@@ -285,58 +301,4 @@ RLBPF_INLINE void follow_fragments(const struct transport* transport, struct pac
   if ((READ_ONCE(note->check) ^ candidates) != transport->datagram) return;
   packet->candidates = candidates;
   packet->guesses = 0;
-}
-
-// False if the frame has no source address to limit by.
-RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
-  struct transport transport = {};
-  __u16 type = 0;
-  if (has_ethernet) {
-    transport.offset = ETH_HLEN;
-    for (int tags = 0;; ++tags) {
-      if (!load(context, hook, transport.offset - sizeof type, &type, sizeof type)) return false;
-      if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)) break;
-      // Linux strips any number of priority tags, so a tall stack must not be a way past the rules.
-      if (tags == MOST_VLAN_TAGS) {
-        guess_rules(&transport, packet);
-        return true;
-      }
-      transport.offset += 4;
-    }
-  } else {
-    __u8 version = 0;
-    if (!load(context, hook, 0, &version, sizeof version)) return false;
-    type = version >> 4 == 6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
-  }
-  const __u32 network = transport.offset;
-  packet->bytes -= network;
-  if (type == bpf_htons(ETH_P_ARP)) {
-    __u32 sender = 0;
-    if (!load(context, hook, network + ARP_SENDER_AT, &sender, sizeof sender)) return false;
-    set_v4_source(packet, sender);
-    packet->candidates =
-        config.protocol_rules[RESERVED_PROTOCOL] & config.portless_rules & config.not_syn_rules;
-    packet->control = RLBPF_RULE_NEIGHBOURS;
-    return true;
-  }
-  const bool parsed = type == bpf_htons(ETH_P_IP)
-                          ? parse_ipv4(context, hook, &transport, packet)
-                          : type == bpf_htons(ETH_P_IPV6) && parse_ipv6(context, hook, &transport, packet);
-  if (!parsed) return false;
-  parse_transport(context, hook, &transport, network, packet);
-  if (transport.datagram) follow_fragments(&transport, packet);
-  return true;
-}
-
-// Global functions, which the verifier checks once and not along every path that leads to them.
-__noinline int parse_any_xdp(struct xdp_md* xdp, int has_ethernet, struct packet* packet) {
-  if (!packet) return false;
-  *packet = (struct packet){.count = 1, .bytes = bpf_xdp_get_buff_len(xdp)};
-  return parse_any(xdp, HOOK_XDP, has_ethernet, packet);
-}
-
-__noinline int parse_any_tc(struct __sk_buff* skb, int has_ethernet, struct packet* packet) {
-  if (!packet) return false;
-  *packet = (struct packet){.count = 1, .bytes = skb->len};
-  return parse_any(skb, HOOK_TC, has_ethernet, packet);
 }

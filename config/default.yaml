@@ -8,9 +8,10 @@ mode: block
 
 # In the kernel, with a bucket for each source address (each /64 in IPv6).
 packets:
-  # Only the first packet of a connection counts, so transfers under way are never slowed.
+  # Only a finished handshake counts, so forged packets cost a client nothing, and transfers are never slowed.
   - name: web-connections
     match: {protocol: tcp, ports: [80, 443], syn: true}
+    count: handshakes
     rate: 200/s
     burst: 1000
 

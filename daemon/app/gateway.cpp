@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "app/fleet_member.hpp"
+#include "kernel/socket_traits.hpp"
 #include "limiter/answer.hpp"
 #include "policy/normalise.hpp"
 
@@ -174,6 +175,7 @@ std::vector<std::string> Gateway::setup_notices() const {
                     options.kernel.pin_folder));
   }
   const auto ruleset = enforcer->ruleset();
+  if (kernel) std::ranges::move(handshake_notices(ruleset->policy()), std::back_inserter(notices));
   if (!(options.listen.empty() && options.tls_listen.empty()) && options.upstream.empty() &&
       std::ranges::all_of(ruleset->policy().routes,
                           [](const Route& route) { return route.upstream.empty() && !route.reply; })) {

@@ -11,12 +11,14 @@
 #include <numeric>
 
 #include "base/crypto.hpp"
+#include "kernel/socket_traits.hpp"
 #include "policy/bounds.hpp"
 
 namespace rlbpf {
 namespace {
 
 static_assert(bounds::kPacketRules == RLBPF_MOST_USER_RULES);
+static_assert(bounds::kPacketConditions == RLBPF_MOST_CONDITIONS);
 
 // Far more than a link needs, and still no flood.
 const Window kControlBucket{{1000, kSecond}, 2000};
@@ -128,6 +130,33 @@ class ImageCompiler {
     for (const PortRange range : rule.ports) {
       std::for_each(config_.port_rules + range.first, config_.port_rules + range.last + 1, add_to);
     }
+    add_conditions(bit, rule);
+    if (rule.counts_handshakes && rule.mode != Mode::off) {
+      add_to(config_.handshake_rules);
+      config_.sent_sequence_at = sent_sequence_offset().value_or(0);
+    }
+  }
+
+  void add_conditions(__u64 bit, const PacketRule& rule) {
+    for (const Prefix& prefix : rule.destinations) {
+      const Address last = prefix.last();
+      const Address mask{~(prefix.first.high ^ last.high), ~(prefix.first.low ^ last.low)};
+      config_.destinations[config_.destination_count++] = {to_kernel_address(prefix.first),
+                                                           to_kernel_address(mask), !prefix.is_v4(), bit};
+      config_.destination_rules |= bit;
+    }
+    for (const PortRange range : rule.source_ports) {
+      config_.source_ports[config_.source_port_count++] = {range.first, range.last, bit};
+      config_.source_port_rules |= bit;
+    }
+    if (rule.reply) {
+      (*rule.reply ? config_.reply_rules : config_.not_reply_rules) |= bit;
+      const PortRange local = local_port_range();
+      config_.first_local_port = local.first;
+      config_.last_local_port = local.last;
+    }
+    config_.conditional_rules =
+        config_.destination_rules | config_.source_port_rules | config_.reply_rules | config_.not_reply_rules;
   }
 
   // By the time that a full-sized packet takes to earn.
@@ -135,9 +164,10 @@ class ImageCompiler {
     constexpr std::uint64_t kFullPacketBytes = 1500;
     const auto strictness = [this](std::uint8_t index) {
       const rlbpf_rule& rule = config_.rules[index];
-      return std::pair(rule.enforced,
-                       std::max(rlbpf_cost(1, rule.packets.price, rule.packets.price_shift),
-                                rlbpf_cost(kFullPacketBytes, rule.bytes.price, rule.bytes.price_shift)));
+      // A rule that counts handshakes refuses every packet that it has to guess at.
+      return std::tuple(rule.enforced, config_.handshake_rules >> index & 1,
+                        std::max(rlbpf_cost(1, rule.packets.price, rule.packets.price_shift),
+                                 rlbpf_cost(kFullPacketBytes, rule.bytes.price, rule.bytes.price_shift)));
     };
     std::iota(std::begin(config_.strictest_first), std::end(config_.strictest_first), 0);
     std::ranges::stable_sort(config_.strictest_first, std::greater(), strictness);

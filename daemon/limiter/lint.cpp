@@ -1,5 +1,6 @@
 #include "limiter/lint.hpp"
 
+#include <netinet/in.h>
 #include <re2/re2.h>
 
 #include <algorithm>
@@ -49,6 +50,9 @@ bool rule_covers(const PacketRule& outer, const PacketRule& inner) {
   constexpr std::size_t kMostCompared = 1'000'000;
   return (!outer.syn || outer.syn == inner.syn) && list_covers(outer.protocols, inner.protocols) &&
          list_covers(outer.ports, inner.ports, range_covers) &&
+         (!outer.reply || outer.reply == inner.reply) &&
+         list_covers(outer.source_ports, inner.source_ports, range_covers) &&
+         list_covers(outer.destinations, inner.destinations, prefix_covers) &&
          outer.sources.size() * inner.sources.size() <= kMostCompared &&
          list_covers(outer.sources, inner.sources, prefix_covers);
 }
@@ -118,11 +122,42 @@ void lint_open_paths(const Policy& policy, Diagnostics& diagnostics) {
   }
 }
 
+// A rule that names port 22 alone, or its sources, is taken to mean it.
+void warn_of_own_traffic(const PacketRule& rule, std::span<const PacketRule> earlier,
+                         Diagnostics& diagnostics) {
+  constexpr std::uint16_t kSsh = 22;
+  if (rule.mode != Mode::block || !rule.sources.empty() || !rule.source_ports.empty() || rule.reply == true)
+    return;
+  const auto meets = [&](std::uint8_t protocol) {
+    return rule.protocols.empty() || std::ranges::count(rule.protocols, protocol) > 0;
+  };
+  const auto is_shielded = [&](const PacketRule& traffic) {
+    return std::ranges::any_of(earlier, [&](const PacketRule& each) { return rule_covers(each, traffic); });
+  };
+  const auto warn = [&](std::string message) {
+    diagnostics.warning(rule.origin.position(), rule.origin.field, std::move(message));
+  };
+  const bool spans_ssh = rule.ports.empty() || std::ranges::any_of(rule.ports, [](PortRange range) {
+                           return range.first <= kSsh && kSsh <= range.last && range.first != range.last;
+                         });
+  if (meets(IPPROTO_TCP) && spans_ssh &&
+      !is_shielded({.protocols = {IPPROTO_TCP}, .ports = {{kSsh, kSsh}}, .syn = rule.syn, .reply = false}))
+    warn("also limits SSH; name its ports, or put a rule for port 22 before it");
+  if ((meets(IPPROTO_TCP) || meets(IPPROTO_UDP)) && rule.ports.empty() && !rule.reply && rule.syn != true &&
+      !is_shielded({.protocols = rule.protocols, .syn = rule.syn, .reply = true}))
+    warn(
+        "also limits the replies to this host's own connections and DNS queries; add 'reply: false' to its "
+        "match");
+}
+
 void lint_packet_rules(const Policy& policy, Diagnostics& diagnostics) {
   for (auto rule = policy.packets.begin(); rule != policy.packets.end(); ++rule) {
     const auto cover = std::find_if(policy.packets.begin(), rule,
                                     [&](const PacketRule& earlier) { return rule_covers(earlier, *rule); });
-    if (cover == rule) continue;
+    if (cover == rule) {
+      warn_of_own_traffic(*rule, {policy.packets.begin(), rule}, diagnostics);
+      continue;
+    }
     diagnostics.warning(
         rule->origin.position(), rule->origin.field,
         fmt::format("unreachable: the rule '{}' comes first and matches all that this one does",

@@ -87,7 +87,11 @@ struct PacketRule {
   std::vector<std::uint8_t> protocols;
   std::vector<PortRange> ports;
   std::vector<Prefix> sources;
+  std::vector<Prefix> destinations;
+  std::vector<PortRange> source_ports;
   std::optional<bool> syn;
+  std::optional<bool> reply;
+  bool counts_handshakes = false;
   std::optional<Window> packets;
   std::optional<Window> bytes;
   std::optional<Window> new_sources;

@@ -34,8 +34,15 @@ bool has_ports(std::uint8_t protocol) {
   return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }
 
+std::vector<Prefix> read_addresses(const Value& list) {
+  const bool is_given = !list.some_items().empty();
+  std::vector<Prefix> prefixes = list.prefixes();
+  if (is_given && prefixes.empty()) list.error("names no address");
+  return prefixes;
+}
+
 void read_packet_match(const Value& match, PacketRule& rule) {
-  match.allow_fields({"protocol", "ports", "syn", "sources"});
+  match.allow_fields({"protocol", "ports", "source_ports", "syn", "reply", "sources", "destinations"});
   bool any = false;
   for (const Value& item : match["protocol"].some_items()) {
     const Protocols protocols = item.parsed(parse_protocol).value_or(Protocols{});
@@ -45,18 +52,19 @@ void read_packet_match(const Value& match, PacketRule& rule) {
   if (any) rule.protocols.clear();
   rule.ports = read_ports(match["ports"]);
   rule.syn = match["syn"].boolean();
-  const bool lists_sources = !match["sources"].some_items().empty();
-  rule.sources = match["sources"].prefixes();
-  if (lists_sources && rule.sources.empty()) match["sources"].error("names no address");
+  rule.source_ports = read_ports(match["source_ports"]);
+  rule.reply = match["reply"].boolean();
+  rule.sources = read_addresses(match["sources"]);
+  rule.destinations = read_addresses(match["destinations"]);
 
   if (rule.syn.value_or(false)) {
     if (rule.protocols.empty()) rule.protocols = {IPPROTO_TCP};
     if (rule.protocols != Protocols{IPPROTO_TCP}) match["syn"].error("applies to protocol tcp alone");
   }
-  if (!rule.ports.empty()) {
+  if (!rule.ports.empty() || !rule.source_ports.empty()) {
     if (rule.protocols.empty()) rule.protocols = {IPPROTO_TCP, IPPROTO_UDP, IPPROTO_SCTP};
     if (!std::ranges::all_of(rule.protocols, has_ports))
-      match["ports"].error("only tcp, udp and sctp have ports");
+      match[rule.ports.empty() ? "source_ports" : "ports"].error("only tcp, udp and sctp have ports");
   }
 }
 
@@ -86,13 +94,43 @@ std::optional<Rate> read_packet_rate(const Value& value) {
   return rate;
 }
 
+void read_count(const Value& item, PacketRule& rule) {
+  const Value count = item["count"];
+  rule.counts_handshakes = count.choice<bool>({"packets", "handshakes"}).value_or(false);
+  if (!rule.counts_handshakes) return;
+  if (!rule.syn.value_or(true) || rule.reply.value_or(false)) {
+    count.error("handshakes begin with a client's SYN, which this rule does not match");
+  } else if (!rule.protocols.empty() && std::ranges::count(rule.protocols, IPPROTO_TCP) == 0) {
+    count.error("only tcp has handshakes");
+  } else if (item["match"]["protocol"] && rule.protocols.size() > 1) {
+    count.error("only tcp has handshakes; give the other protocols a rule of their own");
+  }
+  if (item["bandwidth"]) item["bandwidth"].error("a rule that counts handshakes has only a rate");
+  rule.protocols = {IPPROTO_TCP};
+  rule.syn = true;
+}
+
+// The kernel goes through these one by one.
+void check_conditions(const Value& match, const Policy& policy) {
+  std::size_t destinations = 0, source_ports = 0;
+  for (const PacketRule& rule : policy.packets) {
+    destinations += rule.destinations.size();
+    source_ports += rule.source_ports.size();
+  }
+  const std::string cause =
+      fmt::format("more than the limit of {} over all packet rules", bounds::kPacketConditions);
+  if (destinations > bounds::kPacketConditions && match["destinations"]) match["destinations"].error(cause);
+  if (source_ports > bounds::kPacketConditions && match["source_ports"]) match["source_ports"].error(cause);
+}
+
 PacketRule read_rule(const Value& item, const Policy& policy) {
-  item.allow_fields(
-      {"name", "match", "rate", "burst", "bandwidth", "bandwidth_burst", "new_sources", "mode", "sync"});
+  item.allow_fields({"name", "match", "count", "rate", "burst", "bandwidth", "bandwidth_burst", "new_sources",
+                     "mode", "sync"});
   PacketRule rule{.origin = item.origin(),
                   .name = read_name(item["name"].required()),
                   .mode = item["mode"].choice<Mode>(kModeNames).value_or(policy.mode)};
   read_packet_match(item["match"], rule);
+  read_count(item, rule);
   if (const auto rate = read_packet_rate(item["rate"])) rule.packets = read_bucket(*rate, item["burst"]);
   if (item["burst"] && !item["rate"])
     item["burst"].error("counts packets and needs rate; bandwidth has bandwidth_burst");
@@ -119,6 +157,7 @@ void read_packet_rules(const Value& rules, Policy& policy) {
     if (std::ranges::count(kOwnRuleNames, rule.name) > 0)
       item["name"].error("metrics use this name for rlbpf's own rule; choose another");
     policy.packets.push_back(std::move(rule));
+    check_conditions(item["match"], policy);
   }
 }
 

@@ -22,6 +22,8 @@ enum {
   RLBPF_RESERVED_SETS = 1024,
   RLBPF_HAND_BITS = 11,
   RLBPF_FRAGMENT_BITS = 12,
+  RLBPF_HANDSHAKE_BITS = 12,
+  RLBPF_MOST_CONDITIONS = 256,  // of each kind, over all rules
   RLBPF_SAMPLES = 512,
   RLBPF_MOST_USER_RULES = 64,
   RLBPF_MOST_BANS = 1 << 17,
@@ -93,6 +95,25 @@ struct rlbpf_rule {
 };
 RLBPF_ASSERT_SIZE(rlbpf_rule, 128);
 
+// In network order. IPv4 is in its IPv4-mapped form.
+struct rlbpf_address {
+  __u64 high;
+  __u64 low;
+};
+
+struct rlbpf_destination {
+  struct rlbpf_address network;
+  struct rlbpf_address mask;
+  __u64 is_v6;
+  __u64 rules;
+};
+
+struct rlbpf_source_ports {
+  __u32 first;
+  __u32 last;
+  __u64 rules;
+};
+
 // Constant for the life of a loaded program, so the verifier prunes what a policy does not use.
 // Bit i of a rule mask says that rule i could match.
 struct rlbpf_config {
@@ -119,6 +140,20 @@ struct rlbpf_config {
   struct rlbpf_rule rules[RLBPF_RULE_DENY];
   __u64 protocol_rules[256];
   __u64 port_rules[65536];
+
+  __u64 handshake_rules;    // count finished handshakes
+  __u64 conditional_rules;  // are in one of the next four
+  __u64 destination_rules;
+  __u64 source_port_rules;
+  __u64 reply_rules;
+  __u64 not_reply_rules;
+  __u32 destination_count;
+  __u32 source_port_count;
+  __u16 first_local_port;  // of those that the kernel gives to outgoing connections
+  __u16 last_local_port;
+  __u32 sent_sequence_at;  // the offset of snt_isn in struct tcp_request_sock; 0 if the kernel does not say
+  struct rlbpf_destination destinations[RLBPF_MOST_CONDITIONS];
+  struct rlbpf_source_ports source_ports[RLBPF_MOST_CONDITIONS];
 };
 
 // Address lists are disjoint, sorted ranges. Each names the standing of the sources within it.
@@ -148,12 +183,6 @@ struct rlbpf_standing {
 struct rlbpf_tally {
   __u64 packets;
   __u64 bytes;
-};
-
-// In network order. IPv4 is in its IPv4-mapped form.
-struct rlbpf_address {
-  __u64 high;
-  __u64 low;
 };
 
 struct rlbpf_sample {
