@@ -52,6 +52,8 @@ class InterfaceWatch final : public Task {
   InterfaceWatch(EventLoop& loop, LinkMonitor monitor, const Gateway& gateway)
       : Task(loop), monitor_(std::move(monitor)), gateway_(gateway) {
     loop.watch(monitor_.fd(), readiness_);
+    // No event tells that a link was detached.
+    loop.every(kSecond, [this] { wake(); });
   }
 
  private:
@@ -117,14 +119,20 @@ class Daemon {
     return {};
   }
 
-  // False if another daemon has taken over.
-  bool run() {
+  // Returns what to log once all has stopped.
+  std::string run() {
     loop_.run();
-    if (gateway_->handing_over) return false;
+    if (gateway_->handing_over) return "stopped; a new daemon has taken over";
     control_.reset();
     // The kernel would go on enforcing a policy on trial, with nobody to revert it.
     gateway_->policies.end_trial_if_due(std::numeric_limits<Nanos>::max());
-    return true;
+    if (!gateway_->kernel) return "stopped";
+    const std::string& pins = options_.kernel.pin_folder;
+    if (!gateway_->kernel->leave_enforcing())
+      return fmt::format("stopped; enforcement does not outlast this mount namespace, which alone holds {}",
+                         pins);
+    return fmt::format(
+        "stopped; the kernel programs keep enforcing the policy until 'rlbpf detach --pin-dir {}'", pins);
   }
 
  private:
@@ -228,16 +236,9 @@ Result<> run_daemon(const RunOptions& options) {
   prepare_process(options.workers);
   std::optional<Daemon> daemon(options);
   RLBPF_CHECK(daemon->start());
-  const bool is_last = daemon->run();
+  const std::string farewell = daemon->run();
   daemon.reset();
-  if (!is_last) {
-    log::info("stopped; a new daemon has taken over");
-  } else if (options.kernel.interfaces.empty()) {
-    log::info("stopped");
-  } else {
-    log::info("stopped; the kernel programs keep enforcing the policy until 'rlbpf detach --pin-dir {}'",
-              options.kernel.pin_folder);
-  }
+  log::info("{}", farewell);
   return {};
 }
 

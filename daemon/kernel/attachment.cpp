@@ -3,14 +3,17 @@
 #include <bpf/bpf.h>
 #include <bpf/libbpf.h>
 #include <linux/if_link.h>
+#include <net/if.h>
 #include <sys/stat.h>
 
 #include <algorithm>
 #include <cstdio>
+#include <memory>
 
 #include "base/crypto.hpp"
 #include "base/files.hpp"
 #include "base/text.hpp"
+#include "kernel/device.hpp"
 #include "kernel/libbpf_options.hpp"
 
 namespace rlbpf {
@@ -35,6 +38,39 @@ struct Filter : LibbpfOptions<bpf_tc_opts> {
     handle = filter_handle;
   }
 };
+
+constexpr std::string_view kMtuAdvice = "if its MTU was raised after attaching, lower it and try again";
+
+// A filter that may outlast its record is found again by the folder's name. Other handles are odd.
+std::uint32_t handle_named_after(std::string_view folder) {
+  std::uint32_t fnv = 2166136261U;
+  for (const unsigned char byte : folder) fnv = (fnv ^ byte) * 16777619U;
+  return (fnv & ~1U) | 2;
+}
+
+// Zero once it is detached. tcx reports its interface in the same place as XDP.
+unsigned interface_of(const Descriptor& link) {
+  bpf_link_info info{};
+  std::uint32_t size = sizeof info;
+  return link && bpf_obj_get_info_by_fd(link.get(), &info, &size) == 0 ? info.xdp.ifindex : 0;
+}
+
+Descriptor load_xdp_that_passes_all() {
+  const std::array<bpf_insn, 2> code{
+      {{.code = BPF_ALU64 | BPF_MOV | BPF_K, .imm = XDP_PASS}, {.code = BPF_JMP | BPF_EXIT}}};
+  LibbpfOptions<bpf_prog_load_opts> options;
+  options.expected_attach_type = BPF_XDP;
+  options.prog_flags = BPF_F_XDP_HAS_FRAGS;
+  return Descriptor(
+      bpf_prog_load(BPF_PROG_TYPE_XDP, "rlbpf_pass", "GPL", code.data(), code.size(), &options));
+}
+
+Failure native_xdp_refusal(unsigned interface, int program, int error) {
+  const std::string reason = ask_why_xdp_is_refused(interface, program);
+  if (error == EOPNOTSUPP && (reason.empty() || reason.starts_with("Underlying driver does not support")))
+    return fail("the driver does not support it");
+  return fail("the driver refused it: {}", reason.empty() ? describe_errno(error) : reason);
+}
 
 }  // namespace
 
@@ -73,6 +109,29 @@ Result<std::vector<Attachment>> Attachment::list(const std::string& folder) {
   return found;
 }
 
+Result<std::size_t> Attachment::remove_orphans(const std::string& folder) {
+  const auto recorded = list(folder);
+  RLBPF_CHECK(recorded);
+  const std::unique_ptr<struct if_nameindex[], void (*)(struct if_nameindex*)> devices(if_nameindex(),
+                                                                                       if_freenameindex);
+  if (!devices) return fail("cannot list the interfaces: {}", describe_errno());
+  Attachment filter;
+  filter.folder_ = folder;
+  filter.kind_ = Kind::clsact;
+  filter.network_ = network_namespace();
+  filter.handle_ = handle_named_after(folder);
+  std::size_t removed = 0;
+  for (std::size_t i = 0; devices[i].if_index != 0; ++i) {
+    filter.interface_ = devices[i].if_index;
+    for (filter.priority_ = 1; filter.priority_ <= kPrioritiesTried; ++filter.priority_) {
+      if (std::ranges::count(*recorded, filter) > 0 || !filter.is_on({.index = filter.interface_})) continue;
+      RLBPF_CHECK(filter.detach_filter());
+      ++removed;
+    }
+  }
+  return removed;
+}
+
 Result<Attachment> Attachment::create(const std::string& folder, Kind kind, const Interface& interface,
                                       const Program& program) {
   Attachment attachment;
@@ -80,7 +139,9 @@ Result<Attachment> Attachment::create(const std::string& folder, Kind kind, cons
   attachment.kind_ = kind;
   attachment.network_ = network_namespace();
   attachment.interface_ = interface.index;
-  attachment.handle_ = static_cast<std::uint32_t>(random_u64()) | 1;
+  attachment.handle_ = kind == Kind::clsact && pins_end_with_mount_namespace(folder)
+                           ? handle_named_after(folder)
+                           : static_cast<std::uint32_t>(random_u64()) | 1;
   const auto fd = program.fd(attachment.hook(), interface.framing);
   RLBPF_CHECK(fd);
   RLBPF_CHECK(kind == Kind::clsact ? attachment.create_filter(*fd) : attachment.create_link(*fd));
@@ -98,8 +159,8 @@ Result<> Attachment::create_link(int program) const {
   const Descriptor link(bpf_link_create(program, static_cast<int>(interface_), type, &options));
   if (!link) {
     if (errno == EBUSY || errno == EEXIST) return fail("another XDP program is attached");
-    if (errno == EOPNOTSUPP) return fail("the driver does not support it");
-    return fail("the {} refused it: {}", kind_ == Kind::xdp ? "driver" : "kernel", describe_errno());
+    if (kind_ == Kind::xdp) return native_xdp_refusal(interface_, program, errno);
+    return fail("the kernel refused it: {}", describe_errno());
   }
   if (bpf_obj_pin(link.get(), path().c_str()) != 0)
     return fail("cannot pin {}: {}", path(), describe_errno());
@@ -137,11 +198,7 @@ bool Attachment::is_on(const Interface& interface) const {
     Filter filter(priority_, handle_);
     return bpf_tc_query(&hook, &filter) == 0;
   }
-  const Descriptor link(bpf_obj_get(path().c_str()));
-  bpf_link_info info{};
-  std::uint32_t size = sizeof info;
-  // tcx reports its interface in the same place.
-  return link && bpf_obj_get_info_by_fd(link.get(), &info, &size) == 0 && info.xdp.ifindex == interface_;
+  return interface_of(Descriptor(bpf_obj_get(path().c_str()))) == interface_;
 }
 
 Result<> Attachment::replace_program(const Interface& interface, const Program& program) const {
@@ -154,24 +211,50 @@ Result<> Attachment::replace_program(const Interface& interface, const Program& 
     const Descriptor link(bpf_obj_get(path().c_str()));
     error = link ? bpf_link_update(link.get(), *fd, nullptr) : -errno;
   }
+  if (error != 0 && kind_ == Kind::xdp) {
+    return fail("cannot replace the program on {}: {}; {}", interface.name, describe_errno(-error),
+                kMtuAdvice);
+  }
   if (error != 0) return fail("cannot replace the program on {}: {}", interface.name, describe_errno(-error));
+  return {};
+}
+
+// Unpinning alone would detach it some time later.
+Result<> Attachment::detach_link() const {
+  const Descriptor link(bpf_obj_get(path().c_str()));
+  if (!link && errno != ENOENT) return fail("cannot open {}: {}", path(), describe_errno());
+  if (interface_of(link) == 0) return {};
+  // If a driver refuses a removal, the kernel reports success and forgets the program, which runs on.
+  // The same driver refuses a replacement, and that is reported.
+  if (const Descriptor harmless = kind_ == Kind::xdp ? load_xdp_that_passes_all() : Descriptor()) {
+    if (const int error = bpf_link_update(link.get(), harmless.get(), nullptr);
+        error != 0 && error != -ENOLINK) {
+      return fail("the driver of interface {} refuses to give up {}, which goes on enforcing: {}; {}",
+                  interface_, path(), describe_errno(-error), kMtuAdvice);
+    }
+  }
+  if (bpf_link_detach(link.get()) != 0) return fail("cannot detach {}: {}", path(), describe_errno());
+  return {};
+}
+
+Result<> Attachment::detach_filter() const {
+  const Ingress hook(interface_);
+  const Filter filter(priority_, handle_);
+  if (const int error = bpf_tc_detach(&hook, &filter))
+    return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
   return {};
 }
 
 Result<> Attachment::remove() const {
   if (kind_ != Kind::clsact) {
-    // Unpinning alone would detach it some time later.
-    if (const Descriptor link(bpf_obj_get(path().c_str())); link) bpf_link_detach(link.get());
+    RLBPF_CHECK(detach_link());
   } else if (network_ != network_namespace()) {
     return fail(
         "{} is a filter in another network namespace; run 'rlbpf detach' there, or remove that folder if the "
         "namespace is gone",
         path());
   } else if (is_on({.index = interface_})) {
-    const Ingress hook(interface_);
-    const Filter filter(priority_, handle_);
-    if (const int error = bpf_tc_detach(&hook, &filter))
-      return fail("cannot remove the filter {}: {}", path(), describe_errno(-error));
+    RLBPF_CHECK(detach_filter());
   }
   if (std::remove(path().c_str()) != 0) return fail("cannot remove {}: {}", path(), describe_errno());
   return {};

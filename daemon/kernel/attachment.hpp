@@ -18,6 +18,8 @@ class Attachment {
   static Result<Attachment> create(const std::string& folder, Kind kind, const Interface& interface,
                                    const Program& program);
   static Result<std::vector<Attachment>> list(const std::string& folder);
+  // Removes the clsact filters that were made from this folder and whose record went with its bpffs.
+  static Result<std::size_t> remove_orphans(const std::string& folder);
 
   Kind kind() const { return kind_; }
   Hook hook() const { return kind_ == Kind::xdp || kind_ == Kind::xdp_generic ? Hook::xdp : Hook::tc; }
@@ -28,6 +30,7 @@ class Attachment {
   bool is_on(const Interface& interface) const;
   // In one step: each packet meets the old program or the new.
   Result<> replace_program(const Interface& interface, const Program& program) const;
+  // On failure it stays attached and recorded.
   Result<> remove() const;
 
   bool operator==(const Attachment&) const = default;
@@ -36,6 +39,8 @@ class Attachment {
   std::string path() const;
   Result<> create_link(int program) const;
   Result<> create_filter(int program);
+  Result<> detach_link() const;
+  Result<> detach_filter() const;
   int attach_filter(int program, bool replace) const;
 
   std::string folder_;

@@ -5,6 +5,7 @@
 #include <atomic>
 #include <cstring>
 
+#include "kernel/kernel_clock.hpp"
 #include "kernel/libbpf_options.hpp"
 #include "kernel/mapping.hpp"
 #include "policy/bounds.hpp"
@@ -88,7 +89,7 @@ std::vector<BanTable::Entry> BanTable::load() {
     const Address first = Address::from_bytes(key.address, sizeof key.address);
     Entry& entry =
         entries.emplace_back(Entry{{first, static_cast<int>(key.length) - (first.is_v4() ? kMappedBits : 0)},
-                                   static_cast<Nanos>(ban.until)});
+                                   from_kernel_time(static_cast<Nanos>(ban.until))});
     for (const auto& range : std::span(ban.ports).first(ban.port_ranges))
       entry.ports.push_back({range[0], range[1]});
     counters_[entry.prefix] = ban.counter;
@@ -113,7 +114,7 @@ Result<> BanTable::put(const Entry& entry) {
     free_counters_.pop_back();
   }
   const rlbpf_ban_key key = key_of(entry.prefix);
-  rlbpf_ban ban{.until = static_cast<__u64>(entry.until),
+  rlbpf_ban ban{.until = static_cast<__u64>(to_kernel_time(entry.until)),
                 .counter = counters_[entry.prefix],
                 .length = static_cast<__u16>(key.length)};
   for (const PortRange range :

@@ -10,12 +10,37 @@
 #include <sys/stat.h>
 #include <sys/statfs.h>
 #include <sys/syscall.h>
+#include <sys/sysmacros.h>
+
+#include <fstream>
 
 #include "base/files.hpp"
 #include "base/log.hpp"
 #include "base/text.hpp"
 
 namespace rlbpf {
+namespace {
+
+// Marks the mounts that a daemon made, for its successors too.
+constexpr const char* kMountSource = "rlbpf";
+
+// The line of a process's mount table for a file system, if it has one.
+std::string mount_line(std::string_view process, dev_t file_system) {
+  const std::string number = fmt::format(" {}:{} ", major(file_system), minor(file_system));
+  std::ifstream table(fmt::format("/proc/{}/mountinfo", process));
+  for (std::string line; std::getline(table, line);) {
+    if (line.contains(number)) return line;
+  }
+  return {};
+}
+
+bool is_in_first_pid_namespace() {
+  constexpr ino_t kFirstPidNamespace = 0xEFFFFFFC;
+  struct stat status{};
+  return stat("/proc/self/ns/pid", &status) == 0 && status.st_ino == kFirstPidNamespace;
+}
+
+}  // namespace
 
 Result<std::optional<Interface>> find_interface(const std::string& name) {
   // Cut short, it could name another interface.
@@ -78,7 +103,7 @@ Result<> prepare_pin_folder(const std::string& folder) {
           "the pin folder {0} is not on bpffs; run 'mount -t bpf bpf {0}', or choose a --pin-dir under {1}",
           folder, kUsualMount);
     }
-    if (mount("bpf", kUsualMount, "bpf", MS_NOSUID | MS_NODEV | MS_NOEXEC, "mode=0711") != 0) {
+    if (mount(kMountSource, kUsualMount, "bpf", MS_NOSUID | MS_NODEV | MS_NOEXEC, "mode=0711") != 0) {
       return fail(
           "bpffs is not mounted on {0}, and mounting it failed: {1}; as root, run 'mount -t bpf bpf {0}'",
           kUsualMount, describe_errno());
@@ -93,6 +118,15 @@ Result<> prepare_pin_folder(const std::string& folder) {
     return fail("{}; as root, create it for this user, who must also be able to enter its parents",
                 made.error());
   return {};
+}
+
+bool pins_end_with_mount_namespace(const std::string& folder) {
+  struct stat status{};
+  if (stat(folder.c_str(), &status) != 0) return false;
+  const std::string line = mount_line("self", status.st_dev);
+  const bool propagates = line.contains(" shared:") || line.contains(" master:");
+  if (propagates || !line.contains(fmt::format(" - bpf {} ", kMountSource))) return false;
+  return !is_in_first_pid_namespace() || mount_line("1", status.st_dev).empty();
 }
 
 Result<Descriptor> lock_pin_folder(const std::string& folder) {

@@ -26,6 +26,8 @@ Result<> check_capabilities();
 bool is_on_bpffs(const std::string& folder);
 // Creates the folder, first mounting bpffs on /sys/fs/bpf if the folder is there and none is.
 Result<> prepare_pin_folder(const std::string& folder);
+// Whether the folder is on a bpffs that rlbpf mounted where only this mount namespace holds it.
+bool pins_end_with_mount_namespace(const std::string& folder);
 // Fails if a daemon holds it.
 Result<Descriptor> lock_pin_folder(const std::string& folder);
 // Names the network namespace of this process.

@@ -12,6 +12,8 @@
 
 namespace rlbpf {
 
+struct PlannedInterface;
+
 enum class AttachMode { automatic, xdp, xdp_generic, tc };
 
 struct KernelOptions {
@@ -44,8 +46,10 @@ class PacketLimiter {
   Result<Program> prepare(const Policy& policy, const std::vector<Prefix>& exempt) const;
   // On failure the previous program stays in force everywhere.
   Result<> activate(Program program);
-  // Attaches to interfaces that have appeared or were re-created.
+  // Attaches where a program is missing, and tries native XDP again on a link that has changed.
   void follow_interfaces();
+  // For the last daemon's exit. False if the programs will not outlast this mount namespace.
+  bool leave_enforcing();
 
   std::vector<InterfaceStatus> status() const;
   PacketTotals totals() const;
@@ -55,15 +59,30 @@ class PacketLimiter {
 
   // These two are for one thread, and never wait for an apply.
   void take_usage(const std::function<void(const BucketUsage&)>& take) const;
-  void raise_debt(std::uint64_t bucket, Nanos full_at) { ledger_.raise_debt(bucket, full_at); }
+  void raise_debt(std::uint64_t bucket, Nanos full_at);
 
  private:
+  // What was last seen of one wanted interface.
+  struct Sighting {
+    unsigned attached_index = 0;  // of the device that has a program under this name
+    std::string xdp_refused_under;
+    bool was_empty_bond = false;
+    std::string blind_spot;
+  };
+
   PacketLimiter(KernelOptions options, Descriptor lock, Ledger ledger);
 
   // `replace` also puts the program in the place of what is already attached.
   Result<> reconcile(const Program& program, bool replace);
-  Result<Attachment> attach(const Interface& interface, const Program& program,
-                            std::vector<Attachment>& pinned, std::string& detail) const;
+  // These two take what they keep out of `unwanted`. The first is false if there is nothing to keep.
+  Result<bool> keep(std::size_t place, const PlannedInterface& planned, const Program& program, bool replace,
+                    std::vector<Attachment>& unwanted);
+  Result<> attach(std::size_t place, const PlannedInterface& planned, const Program& program,
+                  std::vector<Attachment>& unwanted);
+  Result<Attachment> try_native_xdp(std::size_t place, const PlannedInterface& planned,
+                                    const Program& program);
+  void report_attached(std::size_t place, const Attachment& attachment, std::string_view remark);
+  void report_overlaps(const std::vector<PlannedInterface>& plan);
 
   const KernelOptions options_;
   const Descriptor lock_;
@@ -73,6 +92,8 @@ class PacketLimiter {
   std::optional<Program> previous_;  // packets may still be passing through it
   PacketTotals retired_;
   std::vector<InterfaceStatus> status_;
+  std::vector<Sighting> sightings_;  // in the same order
+  std::string last_fault_;
 };
 
 }  // namespace rlbpf
