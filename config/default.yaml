@@ -10,7 +10,7 @@ mode: block
 packets:
   # Only a finished handshake counts, so forged packets cost a client nothing, and transfers are never slowed.
   - name: web-connections
-    match: {protocol: tcp, ports: [80, 443], syn: true}
+    match: {protocol: tcp, ports: [80, 443]}
     count: handshakes
     rate: 200/s
     burst: 1000

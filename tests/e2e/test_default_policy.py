@@ -1,15 +1,17 @@
 """The built-in policy limits web traffic, and cannot cut a host off."""
 
+import select
+from contextlib import suppress
+
 import pytest
 
 from checks import assert_datagrams_pass, assert_requests_pass
 from lab.cli import REPOSITORY
 from lab.network import CLIENTS_V4, GATEWAY_V4
-from lab.packets import send_syns
 
 PEER = CLIENTS_V4[0]
-SYNS_PER_ROUND = 500
-MOST_SYNS = 20_000
+PER_ROUND = 500
+MOST_CONNECTIONS = 20_000
 
 
 def dropped(daemon):
@@ -23,12 +25,20 @@ def daemon(testbed, hook):
 
 @pytest.fixture
 def too_many(testbed, daemon):
-    """A number of connections that the policy throttles on port 80, found from another address."""
-    for sent in range(SYNS_PER_ROUND, MOST_SYNS, SYNS_PER_ROUND):
-        send_syns(testbed.clients, CLIENTS_V4[1], 80, SYNS_PER_ROUND)
-        if dropped(daemon):
-            return 2 * sent
-    pytest.fail(f"the default policy let {MOST_SYNS} SYNs through to port 80")
+    """Twice the connections from the peer after which the policy throttles it on port 80."""
+    with testbed.gateway.bind(GATEWAY_V4, 80) as web_server:
+        web_server.listen()
+        web_server.setblocking(False)
+        for made in range(PER_ROUND, MOST_CONNECTIONS, PER_ROUND):
+            for _ in range(PER_ROUND):
+                with testbed.clients.bind(PEER) as caller, suppress(BlockingIOError):
+                    caller.setblocking(False)
+                    caller.connect_ex((GATEWAY_V4, 80))
+                    select.select([web_server], [], [], 0.001)
+                    web_server.accept()[0].close()
+            if dropped(daemon):
+                return 2 * made
+    pytest.fail(f"the default policy let {MOST_CONNECTIONS} connections through to port 80")
 
 
 def exchange(caller, source, listener, count):
@@ -55,7 +65,6 @@ def test_ordinary_browsing_passes_under_a_limit(testbed):
 
 
 def test_ssh_is_never_throttled(testbed, daemon, too_many):
-    send_syns(testbed.clients, PEER, 80, too_many)
     before = dropped(daemon)
 
     with testbed.gateway.bind(GATEWAY_V4, 22) as sshd:
@@ -66,7 +75,6 @@ def test_ssh_is_never_throttled(testbed, daemon, too_many):
 
 
 def test_replies_to_the_hosts_own_connections_are_never_throttled(testbed, daemon, too_many):
-    send_syns(testbed.clients, PEER, 80, too_many)
     before = dropped(daemon)
 
     with testbed.clients.bind(PEER, 443) as web_server:

@@ -1,6 +1,5 @@
 """With `count: handshakes`, only a client's own connections spend its tokens."""
 
-import itertools
 import select
 import socket
 import time
@@ -63,11 +62,12 @@ def visit(testbed, listener, source):
 
 
 def accept_all(listener):
-    for count in itertools.count():
-        try:
+    count = 0
+    with suppress(BlockingIOError):
+        while True:
             listener.accept()[0].close()
-        except BlockingIOError:
-            return count
+            count += 1
+    return count
 
 
 @pytest.mark.vm
