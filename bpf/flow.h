@@ -32,13 +32,15 @@ __noinline __u64 rules_for_source_port(__u32 port) {
   return rules;
 }
 
-RLBPF_INLINE void read_flow(void* context, enum hook hook, const struct transport* transport, __u32 network,
+RLBPF_INLINE void read_flow(void* context, enum hook hook, const struct transport* transport,
                             struct flow* flow) {
   if (flow->is_v6) {
-    load(context, hook, network + __builtin_offsetof(struct ipv6hdr, daddr), &flow->destination, 16);
+    load(context, hook, transport->network + __builtin_offsetof(struct ipv6hdr, daddr), &flow->destination,
+         16);
   } else {
     __u32 address = 0;
-    load(context, hook, network + __builtin_offsetof(struct iphdr, daddr), &address, sizeof address);
+    load(context, hook, transport->network + __builtin_offsetof(struct iphdr, daddr), &address,
+         sizeof address);
     flow->destination.low = bpf_cpu_to_be64(0xffff00000000ULL | bpf_ntohl(address));
   }
   if (transport->later_fragment || !has_ports(flow->protocol)) return;
@@ -49,14 +51,14 @@ RLBPF_INLINE void read_flow(void* context, enum hook hook, const struct transpor
 
 // Takes from the candidates the rules whose conditions the packet fails, and tells of a handshake that it
 // ends.
-RLBPF_INLINE int examine_flow(void* context, enum hook hook, const struct transport* transport, __u32 network,
+RLBPF_INLINE int examine_flow(void* context, enum hook hook, const struct transport* transport,
                               struct packet* packet, struct handshake* handshake) {
   if (!transport || !packet || !handshake) return 0;
   struct flow flow = {};
   flow.source = packet->source;
   flow.protocol = transport->protocol;
   flow.is_v6 = packet->is_v6;
-  read_flow(context, hook, transport, network, &flow);
+  read_flow(context, hook, transport, &flow);
 
   __u64 met = config.destination_rules
                   ? rules_for_destination(flow.destination.high, flow.destination.low, flow.is_v6)
@@ -80,12 +82,12 @@ RLBPF_INLINE int examine_flow(void* context, enum hook hook, const struct transp
   return 0;
 }
 
-__noinline int examine_flow_xdp(struct xdp_md* xdp, const struct transport* transport, __u32 network,
-                                struct packet* packet, struct handshake* handshake) {
-  return examine_flow(xdp, HOOK_XDP, transport, network, packet, handshake);
+__noinline int examine_flow_xdp(struct xdp_md* xdp, const struct transport* transport, struct packet* packet,
+                                struct handshake* handshake) {
+  return examine_flow(xdp, HOOK_XDP, transport, packet, handshake);
 }
 
-__noinline int examine_flow_tc(struct __sk_buff* skb, const struct transport* transport, __u32 network,
+__noinline int examine_flow_tc(struct __sk_buff* skb, const struct transport* transport,
                                struct packet* packet, struct handshake* handshake) {
-  return examine_flow(skb, HOOK_TC, transport, network, packet, handshake);
+  return examine_flow(skb, HOOK_TC, transport, packet, handshake);
 }

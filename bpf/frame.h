@@ -25,11 +25,11 @@ RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, st
     if (!load(context, hook, 0, &version, sizeof version)) return false;
     type = version >> 4 == 6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
   }
-  const __u32 network = transport.offset;
-  packet->bytes -= network;
+  transport.network = transport.offset;
+  packet->bytes -= transport.network;
   if (type == bpf_htons(ETH_P_ARP)) {
     __u32 sender = 0;
-    if (!load(context, hook, network + ARP_SENDER_AT, &sender, sizeof sender)) return false;
+    if (!load(context, hook, transport.network + ARP_SENDER_AT, &sender, sizeof sender)) return false;
     set_v4_source(packet, sender);
     packet->candidates =
         config.protocol_rules[RESERVED_PROTOCOL] & config.portless_rules & config.not_syn_rules;
@@ -40,10 +40,10 @@ RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, st
                           ? parse_ipv4(context, hook, &transport, packet)
                           : type == bpf_htons(ETH_P_IPV6) && parse_ipv6(context, hook, &transport, packet);
   if (!parsed) return false;
-  parse_transport(context, hook, &transport, network, packet);
+  parse_transport(context, hook, &transport, packet);
   if (config.handshake_rules || config.conditional_rules) {
-    hook == HOOK_XDP ? examine_flow_xdp(context, &transport, network, packet, handshake)
-                     : examine_flow_tc(context, &transport, network, packet, handshake);
+    hook == HOOK_XDP ? examine_flow_xdp(context, &transport, packet, handshake)
+                     : examine_flow_tc(context, &transport, packet, handshake);
   }
   if (transport.datagram) follow_fragments(&transport, packet);
   return true;

@@ -39,6 +39,7 @@ struct packet {
 // Where the transport header is, as far as the IP headers tell.
 struct transport {
   __u64 datagram;  // a hash that a datagram's fragments share; 0 if it is whole
+  __u32 network;   // where the IP header is
   __u32 offset;
   __u32 end;  // of the IP packet, by its own header
   __u8 protocol;
@@ -264,7 +265,7 @@ RLBPF_INLINE void guess_rules(const struct transport* transport, struct packet* 
 }
 
 RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct transport* transport,
-                                  __u32 network, struct packet* packet) {
+                                  struct packet* packet) {
   if (transport->later_fragment || !transport->protocol_known) {
     guess_rules(transport, packet);
     return;
@@ -284,7 +285,8 @@ RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct tr
     guess_rules(transport, packet);
   }
   if (hook == HOOK_TC)
-    count_segments(context, transport->offset - network + transport_header_bytes(protocol, header), packet);
+    count_segments(context, transport->offset - transport->network + transport_header_bytes(protocol, header),
+                   packet);
 }
 
 // Later fragments carry no ports, so they follow their datagram's first, if that could be read.
