@@ -9,6 +9,7 @@ mode: block
 # In the kernel, with a bucket for each source address (each /64 in IPv6).
 packets:
   # Only a finished handshake counts, so forged packets cost a client nothing, and transfers are never slowed.
+  # For a port that is forwarded or goes through DNAT, write `syn: true` in the match and `count: packets`.
   - name: web-connections
     match: {protocol: tcp, ports: [80, 443]}
     count: handshakes
