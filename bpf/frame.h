@@ -25,7 +25,7 @@ RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, st
     if (!load(context, hook, 0, &version, sizeof version)) return false;
     type = version >> 4 == 6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
   }
-  transport.network = transport.offset;
+  packet->network = transport.network = transport.offset;
   packet->bytes -= transport.network;
   if (type == bpf_htons(ETH_P_ARP)) {
     __u32 sender = 0;

@@ -5,24 +5,31 @@
 #include <linux/pkt_cls.h>
 
 #include "ban.h"
+#include "capture.h"
 #include "frame.h"
 #include "handshake.h"
+
+enum verdict {
+  VERDICT_DROP,
+  VERDICT_PASS,
+  VERDICT_CONNECT,  // a SYN that a rule for handshakes lets in, which the cookie stage may answer
+};
 
 // Never 0, which marks an unused hand.
 RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
   return packet->control << 2 | packet->is_v6 << 1 | 1;
 }
 
-RLBPF_INLINE bool drop_banned(const struct packet* packet, __u32 counter) {
+RLBPF_INLINE enum verdict drop_banned(const struct packet* packet, __u32 counter) {
   __u64* dropped = element(&ban_words, RLBPF_BAN_FILTER_WORDS + counter);
   if (dropped) __sync_fetch_and_add(dropped, packet->count);
   count(packet, RLBPF_RULE_BAN, false);
-  return false;
+  return VERDICT_DROP;
 }
 
 // Everything that a remembered refusal does not settle. Global, so that it is verified once.
 __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int same_flow, __u64 state) {
-  if (!packet || !hand) return true;
+  if (!packet || !hand) return VERDICT_PASS;
   const __u64 banned_state = state | HAND_BANNED | (__u32)packet->port << HAND_PORT_SHIFT;
   if (same_flow && hand->state == banned_state) return drop_banned(packet, hand->packets);
   keep_sampling(state >> 32);
@@ -62,48 +69,66 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
                             : counts_handshakes(rule) ? may_connect(packet, rule)
                                                       : pay(hand, packet, rule);
   count(packet, rule, within_limit);
-  return within_limit || hand->refused_pass;
+  if (config.syn_cookies && within_limit && counts_handshakes(rule) && !hand->refused_pass) return VERDICT_CONNECT;
+  return within_limit || hand->refused_pass ? VERDICT_PASS : VERDICT_DROP;
 }
 
-RLBPF_INLINE bool judge(const struct packet* packet) {
+RLBPF_INLINE enum verdict judge(const struct packet* packet) {
   const __u64 state = (__u64)clock_tick() << 32 | kind_of(packet);
   const __u64 folded = (packet->source.high + packet->candidates) * config.seeds[2] ^ packet->source.low;
   struct hand* hand = element(&hands, ((folded ^ folded >> 32) * config.seeds[3]) >> (64 - RLBPF_HAND_BITS));
-  if (!hand) return true;
+  if (!hand) return VERDICT_PASS;
   const bool same_flow = hand->source.low == packet->source.low && hand->source.high == packet->source.high &&
                          hand->candidates == packet->candidates && hand->guesses == packet->guesses;
   if (likely(same_flow && hand->state == (state | HAND_REFUSING))) {
     count(packet, hand->rule, false);
-    return hand->refused_pass;
+    return hand->refused_pass ? VERDICT_PASS : VERDICT_DROP;
   }
   const struct packet copy = *packet;
   return judge_slowly(&copy, hand, same_flow, state);
 }
 
-RLBPF_INLINE bool passes(void* context, enum hook hook, bool has_ethernet) {
+RLBPF_INLINE enum verdict judge_frame(void* context, enum hook hook, bool has_ethernet) {
   struct packet common = {.count = 1};
   if (likely(parse_common(context, hook, has_ethernet, &common))) return judge(&common);
   struct packet other = {};
   struct handshake handshake = {};
   const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other, &handshake)
                                            : parse_any_tc(context, has_ethernet, &other, &handshake);
-  if (config.handshake_rules && handshake.name && !pay_for_handshake(&other, &handshake)) return false;
+  if (config.handshake_rules && handshake.name && !pay_for_handshake(&other, &handshake)) return VERDICT_DROP;
   if (has_source) return judge(&other);
   count(&other, RLBPF_RULE_UNMATCHED, true);
-  return true;
+  return VERDICT_PASS;
+}
+
+RLBPF_INLINE int run_at_xdp(struct xdp_md* xdp, bool has_ethernet) {
+  const enum verdict verdict = judge_frame(xdp, HOOK_XDP, has_ethernet);
+  if (verdict == VERDICT_DROP) {
+    if (config.capturing) capture_drop(xdp, HOOK_XDP, has_ethernet);
+    return XDP_DROP;
+  }
+  // Returns only if no daemon holds the stage.
+  if (config.syn_cookies && has_ethernet && verdict == VERDICT_CONNECT) bpf_tail_call(xdp, &cookie_stage, 0);
+  return XDP_PASS;
+}
+
+RLBPF_INLINE int run_at_tc(struct __sk_buff* skb, bool has_ethernet) {
+  // TC_ACT_UNSPEC hands the packet to the filters that follow, where TC_ACT_OK would hide it from them.
+  if (judge_frame(skb, HOOK_TC, has_ethernet) != VERDICT_DROP) return TC_ACT_UNSPEC;
+  if (config.capturing) capture_drop(skb, HOOK_TC, has_ethernet);
+  return TC_ACT_SHOT;
 }
 
 SEC("xdp.frags")
-int rlbpf_xdp(struct xdp_md* xdp) { return passes(xdp, HOOK_XDP, true) ? XDP_PASS : XDP_DROP; }
+int rlbpf_xdp(struct xdp_md* xdp) { return run_at_xdp(xdp, true); }
 
 SEC("xdp.frags")
-int rlbpf_xdp_ip(struct xdp_md* xdp) { return passes(xdp, HOOK_XDP, false) ? XDP_PASS : XDP_DROP; }
-
-// TC_ACT_UNSPEC hands the packet to the filters that follow, where TC_ACT_OK would hide it from them.
-SEC("tc")
-int rlbpf_tc(struct __sk_buff* skb) { return passes(skb, HOOK_TC, true) ? TC_ACT_UNSPEC : TC_ACT_SHOT; }
+int rlbpf_xdp_ip(struct xdp_md* xdp) { return run_at_xdp(xdp, false); }
 
 SEC("tc")
-int rlbpf_tc_ip(struct __sk_buff* skb) { return passes(skb, HOOK_TC, false) ? TC_ACT_UNSPEC : TC_ACT_SHOT; }
+int rlbpf_tc(struct __sk_buff* skb) { return run_at_tc(skb, true); }
+
+SEC("tc")
+int rlbpf_tc_ip(struct __sk_buff* skb) { return run_at_tc(skb, false); }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

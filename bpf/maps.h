@@ -55,6 +55,8 @@ ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGME
 ARRAY_MAP(handshakes, BPF_MAP_TYPE_ARRAY, __u64, 1 << RLBPF_HANDSHAKE_BITS, 0);
 ARRAY_MAP(hands, BPF_MAP_TYPE_PERCPU_ARRAY, struct hand, 1 << RLBPF_HAND_BITS, 0);
 ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
+// The kernel empties it when the daemon exits.
+ARRAY_MAP(cookie_stage, BPF_MAP_TYPE_PROG_ARRAY, __u32, 1, 0);
 
 ARRAY_MAP(ban_words, BPF_MAP_TYPE_ARRAY, __u64, RLBPF_BAN_WORDS, BPF_F_MMAPABLE);
 

@@ -29,7 +29,8 @@ struct packet {
   struct rlbpf_address source;
   __u64 candidates;
   __u64 guesses;  // the candidates that depend on a header which could not be read
-  __u32 control;  // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
+  __u16 control;  // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
+  __u16 network;  // where the IP header is in the frame
   __u32 count;    // more than 1 if the kernel has merged packets
   __u32 bytes;    // from the IP header on, over all merged packets
   __u16 is_v6;
@@ -148,6 +149,7 @@ RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet,
   }
   packet->bytes = hook == HOOK_XDP ? end - network : skb->len - (has_ethernet ? ETH_HLEN : 0);
   if (hook == HOOK_XDP && unlikely(claimed_bytes > packet->bytes)) return false;
+  packet->network = has_ethernet ? ETH_HLEN : 0;
   packet->port = port_of(header);
   if (protocol == IPPROTO_UDP) {
     packet->candidates = rules_for_ports(IPPROTO_UDP, header);

@@ -82,6 +82,9 @@ Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
     attachment.set_attached(interface.attached);
     attachment.set_hook(interface.hook);
     attachment.set_detail(interface.detail);
+    const CookieStatus cookies = gateway_.kernel->cookie_status(interface.interface);
+    attachment.set_xdp_syn_cookies(cookies.in_xdp);
+    attachment.set_syn_floods(cookies.detail);
   }
   for (const auto& [kind, endpoint] : gateway_.listeners) {
     v1::Status::Listener& listener = *status.add_listeners();

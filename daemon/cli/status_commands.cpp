@@ -27,6 +27,7 @@ void print_status(const v1::Status& status) {
     rows.push_back(
         {"Interface", fmt::format("{}: {}{}", attachment.interface(),
                                   attachment.attached() ? "" : "NOT ATTACHED: ", attachment.detail())});
+    if (!attachment.syn_floods().empty()) rows.push_back({"SYN floods", attachment.syn_floods()});
   }
   for (const v1::Status::Listener& listener : status.listeners())
     rows.push_back({"Listening", fmt::format("{} ({})", listener.address(), listener.kind())});

@@ -99,9 +99,10 @@ Result<std::size_t> PacketLimiter::detach(const std::string& pin_folder) {
 }
 
 Result<Program> PacketLimiter::prepare(const Policy& policy, const std::vector<Prefix>& exempt) const {
-  auto program = Program::load(
-      compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), to_kernel_time(steady_now())),
-      ledger_);
+  const KernelImage image =
+      compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), to_kernel_time(steady_now()));
+  image.config->syn_cookies = CookieStage::is_wanted_by(policy);
+  auto program = Program::load(image, ledger_);
   RLBPF_CHECK(program);
   std::unique_lock lock(mutex_);
   const auto in_use = program_ ? program_->verified() : std::vector<std::pair<Hook, Framing>>();
@@ -121,7 +122,27 @@ Result<> PacketLimiter::activate(Program program) {
   if (previous_) previous_->add_counts_to(retired_);
   std::erase_if(retired_.rules, [&](const auto& rule) { return !program.has_rule(rule.first); });
   previous_ = std::exchange(program_, std::move(program));
+  place_cookie_stage();
   return {};
+}
+
+void PacketLimiter::place_cookie_stage() {
+  std::vector<CookieStage::Target> targets;
+  for (std::size_t place = 0; place < status_.size(); ++place) {
+    if (sightings_[place].attached_index != 0)
+      targets.push_back({status_[place].interface, status_[place].hook == "xdp"});
+  }
+  cookies_.follow(*program_, targets);
+}
+
+CookieStatus PacketLimiter::cookie_status(const std::string& interface) const {
+  const std::lock_guard lock(mutex_);
+  return cookies_.status(interface);
+}
+
+CookieTotals PacketLimiter::cookie_totals() const {
+  const std::lock_guard lock(mutex_);
+  return cookies_.totals();
 }
 
 void PacketLimiter::follow_interfaces() {
@@ -130,6 +151,7 @@ void PacketLimiter::follow_interfaces() {
   const auto followed = reconcile(*program_, false);
   const std::string fault = followed ? "" : followed.error();
   if (std::exchange(last_fault_, fault) != fault && !followed) log::error("{}", fault);
+  place_cookie_stage();
 }
 
 bool PacketLimiter::leave_enforcing() {

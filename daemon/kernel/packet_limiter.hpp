@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "kernel/attachment.hpp"
+#include "kernel/cookie_stage.hpp"
 #include "kernel/ledger.hpp"
 #include "kernel/program.hpp"
 
@@ -53,6 +54,8 @@ class PacketLimiter {
 
   std::vector<InterfaceStatus> status() const;
   PacketTotals totals() const;
+  CookieStatus cookie_status(const std::string& interface) const;
+  CookieTotals cookie_totals() const;
   void read_samples(SampleCursor& cursor, const std::function<void(const PacketSample&)>& take) const;
   // For one user.
   BanTable& bans() { return ledger_.bans(); }
@@ -83,6 +86,7 @@ class PacketLimiter {
                                     const Program& program);
   void report_attached(std::size_t place, const Attachment& attachment, std::string_view remark);
   void report_overlaps(const std::vector<PlannedInterface>& plan);
+  void place_cookie_stage();
 
   const KernelOptions options_;
   const Descriptor lock_;
@@ -90,6 +94,7 @@ class PacketLimiter {
   mutable std::mutex mutex_;
   std::optional<Program> program_;
   std::optional<Program> previous_;  // packets may still be passing through it
+  CookieStage cookies_;
   PacketTotals retired_;
   std::vector<InterfaceStatus> status_;
   std::vector<Sighting> sightings_;  // in the same order

@@ -96,6 +96,7 @@ Result<Program::Object> Program::open(std::string_view name) const {
 Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, std::span<const char> object) {
   Program program;
   program.labels_ = image.labels;
+  program.counts_handshakes_ = image.config->handshake_rules != 0;
   program.bytes_ = object;
   auto opened = program.open({});
   RLBPF_CHECK(opened);

@@ -44,6 +44,7 @@ class Program {
   Result<int> fd(Hook hook, Framing framing) const;
   std::vector<std::pair<Hook, Framing>> verified() const;
   int map_fd(const char* name) const;
+  bool counts_handshakes() const { return counts_handshakes_; }
   bool has_rule(const std::string& name) const {
     return std::ranges::count(labels_, name, &RuleLabel::name) > 0;
   }
@@ -73,6 +74,7 @@ class Program {
   Object object_;                     // holds the maps
   mutable std::map<std::pair<Hook, Framing>, std::pair<Object, int>> programs_;
   std::array<RuleLabel, RLBPF_RULE_COUNT> labels_;
+  bool counts_handshakes_ = false;
 };
 
 }  // namespace rlbpf

@@ -114,6 +114,11 @@ struct rlbpf_source_ports {
   __u64 rules;
 };
 
+struct rlbpf_interface {
+  __u64 index;
+  __u64 rules;
+};
+
 // Constant for the life of a loaded program, so the verifier prunes what a policy does not use.
 // Bit i of a rule mask says that rule i could match.
 struct rlbpf_config {
@@ -142,7 +147,8 @@ struct rlbpf_config {
   __u64 port_rules[65536];
 
   __u64 handshake_rules;    // count finished handshakes
-  __u64 conditional_rules;  // are in one of the next four
+  __u64 conditional_rules;  // are in one of the next five
+  __u64 interface_rules;
   __u64 destination_rules;
   __u64 source_port_rules;
   __u64 reply_rules;
@@ -152,6 +158,10 @@ struct rlbpf_config {
   __u16 first_local_port;  // of those that the kernel gives to outgoing connections
   __u16 last_local_port;
   __u32 sent_sequence_at;  // the offset of snt_isn in struct tcp_request_sock; 0 if the kernel does not say
+  __u32 interface_count;
+  __u16 syn_cookies;  // the cookie stage may answer SYNs
+  __u16 capturing;    // dropped packets are copied to the daemon
+  struct rlbpf_interface interfaces[RLBPF_MOST_CONDITIONS];
   struct rlbpf_destination destinations[RLBPF_MOST_CONDITIONS];
   struct rlbpf_source_ports source_ports[RLBPF_MOST_CONDITIONS];
 };
