@@ -1,38 +1,8 @@
 // What this host's own sockets say of a packet.
 #pragma once
 
-#include <linux/tcp.h>
-
+#include "cookie.h"
 #include "parse.h"
-
-// The two ends of a packet.
-struct flow {
-  struct rlbpf_address source;
-  struct rlbpf_address destination;
-  struct tcphdr header;  // of another protocol, only the ports
-  __u8 protocol;
-  bool is_v6;
-  bool has_ports;
-};
-
-// The caller must release it.
-RLBPF_INLINE struct bpf_sock* find_socket(void* context, const struct flow* flow, bool is_tcp) {
-  struct bpf_sock_tuple tuple = {};
-  if (flow->is_v6) {
-    __builtin_memcpy(tuple.ipv6.saddr, &flow->source, sizeof tuple.ipv6.saddr);
-    __builtin_memcpy(tuple.ipv6.daddr, &flow->destination, sizeof tuple.ipv6.daddr);
-    tuple.ipv6.sport = flow->header.source;
-    tuple.ipv6.dport = flow->header.dest;
-  } else {
-    tuple.ipv4.saddr = flow->source.low >> 32;
-    tuple.ipv4.daddr = flow->destination.low >> 32;
-    tuple.ipv4.sport = flow->header.source;
-    tuple.ipv4.dport = flow->header.dest;
-  }
-  const __u32 size = flow->is_v6 ? sizeof tuple.ipv6 : sizeof tuple.ipv4;
-  return is_tcp ? bpf_skc_lookup_tcp(context, &tuple, size, BPF_F_CURRENT_NETNS, 0)
-                : bpf_sk_lookup_udp(context, &tuple, size, BPF_F_CURRENT_NETNS, 0);
-}
 
 // Whether it answers a socket that this host opened. An unconnected UDP socket could be a server's, so only
 // what comes from a well-known port counts for it.
@@ -57,16 +27,7 @@ RLBPF_INLINE bool acknowledges_request(struct bpf_sock* socket, const struct flo
 }
 
 RLBPF_INLINE bool carries_cookie(struct bpf_sock* listener, struct flow* flow) {
-  if (flow->is_v6) {
-    struct ipv6hdr ip = {.version = 6};
-    __builtin_memcpy(&ip.saddr, &flow->source, sizeof ip.saddr);
-    __builtin_memcpy(&ip.daddr, &flow->destination, sizeof ip.daddr);
-    return bpf_tcp_check_syncookie(listener, &ip, sizeof ip, &flow->header, sizeof flow->header) == 0;
-  }
-  struct iphdr ip = {.version = 4};
-  ip.saddr = flow->source.low >> 32;
-  ip.daddr = flow->destination.low >> 32;
-  return bpf_tcp_check_syncookie(listener, &ip, sizeof ip, &flow->header, sizeof flow->header) == 0;
+  return carries_kernel_cookie(listener, flow) || (config.syn_cookies && read_cookie(flow) != COOKIE_NONE);
 }
 
 // Names the handshake that this ACK would finish, or is 0. Only who has seen the SYN-ACK can send such an
@@ -82,7 +43,5 @@ RLBPF_INLINE __u64 handshake_of(void* context, struct flow* flow) {
   if (!finishes) return 0;
   // A cookie can be used again for a further connection, so its name lasts only for the tick.
   const __u64 moment = state == BPF_TCP_LISTEN ? clock_tick() : 0;
-  const __u64 source = rlbpf_mix(flow->source.high ^ config.seeds[2]) ^ flow->source.low;
-  return rlbpf_mix(rlbpf_mix(source + moment) ^ ((__u64)flow->header.source << 32 | flow->header.ack_seq)) |
-         1;
+  return name_handshake(flow, config.seeds[2] + moment);
 }

@@ -8,6 +8,7 @@ rlbpf_library(limiter rlbpf_policy absl::inlined_vector PkgConfig::libxxhash)
 
 rlbpf_library(kernel rlbpf_policy PkgConfig::libbpf PkgConfig::libmnl)
 rlbpf_bpf_skeleton(rlbpf_kernel limiter ${PROJECT_SOURCE_DIR}/bpf/limiter.bpf.c)
+rlbpf_bpf_skeleton(rlbpf_kernel cookie_stage ${PROJECT_SOURCE_DIR}/bpf/cookie_stage/stage.bpf.c)
 
 rlbpf_library(net rlbpf_base Boost::headers OpenSSL::SSL)
 

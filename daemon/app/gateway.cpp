@@ -158,6 +158,7 @@ Readings Gateway::readings() const {
   if (kernel) {
     readings.interfaces = kernel->status();
     readings.packets = kernel->totals();
+    readings.cookies = kernel->cookie_totals();
   }
   if (services.access_log) readings.access_lines_lost = services.access_log->lines_lost();
   readings.bans = bans->totals();

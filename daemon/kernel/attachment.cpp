@@ -48,11 +48,11 @@ std::uint32_t handle_named_after(std::string_view folder) {
   return (fnv & ~1U) | 2;
 }
 
-// Zero once it is detached. tcx reports its interface in the same place as XDP.
-unsigned interface_of(const Descriptor& link) {
-  bpf_link_info info{};
-  std::uint32_t size = sizeof info;
-  return link && bpf_obj_get_info_by_fd(link.get(), &info, &size) == 0 ? info.xdp.ifindex : 0;
+Descriptor make_link(int program, unsigned interface, int type, std::uint32_t flags) {
+  LibbpfOptions<bpf_link_create_opts> options;
+  options.flags = flags;
+  return Descriptor(
+      bpf_link_create(program, static_cast<int>(interface), static_cast<bpf_attach_type>(type), &options));
 }
 
 Descriptor load_xdp_that_passes_all() {
@@ -73,6 +73,18 @@ Failure native_xdp_refusal(unsigned interface, int program, int error) {
 }
 
 }  // namespace
+
+// First in line: an earlier program that accepts a packet would hide it from ours, which hide nothing.
+Descriptor link_at_tcx(int program, unsigned interface) {
+  return make_link(program, interface, kTcxIngress, kBeforeOthers);
+}
+
+// tcx reports its interface in the same place as XDP.
+unsigned interface_of(const Descriptor& link) {
+  bpf_link_info info{};
+  std::uint32_t size = sizeof info;
+  return link && bpf_obj_get_info_by_fd(link.get(), &info, &size) == 0 ? info.xdp.ifindex : 0;
+}
 
 std::string Attachment::path() const {
   return fmt::format("{}/{}-{}-{}-{}-{}", folder_, name_of(kind_, kKindNames), network_, interface_,
@@ -149,14 +161,10 @@ Result<Attachment> Attachment::create(const std::string& folder, Kind kind, cons
 }
 
 Result<> Attachment::create_link(int program) const {
-  // First in line: an earlier program that accepts a packet would hide it from this one, which hides nothing.
-  const std::uint32_t flags = kind_ == Kind::tcx   ? kBeforeOthers
-                              : kind_ == Kind::xdp ? XDP_FLAGS_DRV_MODE
-                                                   : XDP_FLAGS_SKB_MODE;
-  LibbpfOptions<bpf_link_create_opts> options;
-  options.flags = flags;
-  const auto type = kind_ == Kind::tcx ? static_cast<bpf_attach_type>(kTcxIngress) : BPF_XDP;
-  const Descriptor link(bpf_link_create(program, static_cast<int>(interface_), type, &options));
+  const Descriptor link = kind_ == Kind::tcx
+                              ? link_at_tcx(program, interface_)
+                              : make_link(program, interface_, BPF_XDP,
+                                          kind_ == Kind::xdp ? XDP_FLAGS_DRV_MODE : XDP_FLAGS_SKB_MODE);
   if (!link) {
     if (errno == EBUSY || errno == EEXIST) return fail("another XDP program is attached");
     if (kind_ == Kind::xdp) return native_xdp_refusal(interface_, program, errno);

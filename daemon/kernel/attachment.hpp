@@ -8,6 +8,11 @@
 
 namespace rlbpf {
 
+// A link that ends with its last descriptor or pin. On failure errno is set.
+Descriptor link_at_tcx(int program, unsigned interface);
+// Zero once the link is detached.
+unsigned interface_of(const Descriptor& link);
+
 // One of our programs on one interface. It outlasts the process: its name in the pin folder says all
 // that is needed to update or remove it, and those names are the same in every layout version.
 class Attachment {

@@ -1,11 +1,9 @@
 #pragma once
 
-#include <map>
 #include <memory>
 #include <string>
 #include <vector>
 
-#include "base/descriptor.hpp"
 #include "kernel/program.hpp"
 
 namespace rlbpf {

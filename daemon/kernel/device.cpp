@@ -2,6 +2,7 @@
 
 #include <libmnl/libmnl.h>
 #include <linux/ethtool.h>
+#include <linux/genetlink.h>
 #include <linux/rtnetlink.h>
 #include <linux/sockios.h>
 #include <net/if.h>
@@ -15,6 +16,8 @@
 
 namespace rlbpf {
 namespace {
+
+using NetlinkSocket = std::unique_ptr<mnl_socket, int (*)(mnl_socket*)>;
 
 const nlattr* find_attribute(const void* first, const void* end, std::uint16_t type) {
   for (const auto* each = static_cast<const nlattr*>(first); mnl_attr_ok(
@@ -76,8 +79,7 @@ class LinkRequest {
 
   LinkAnswer send() const {
     constexpr std::size_t kLargestAnswer = 64 << 10;
-    const std::unique_ptr<mnl_socket, int (*)(mnl_socket*)> socket(
-        mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC), mnl_socket_close);
+    const NetlinkSocket socket(mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC), mnl_socket_close);
     if (!socket) return {.error = errno};
     int on = 1;
     for (const int option : {NETLINK_EXT_ACK, NETLINK_CAP_ACK})
@@ -103,6 +105,25 @@ class LinkRequest {
   alignas(nlmsghdr) std::array<char, 256> bytes_{};
   nlmsghdr* message_ = mnl_nlmsg_put_header(bytes_.data());
 };
+
+// Sends one attribute to a generic netlink family, and gives one of its answer; 0 on failure.
+std::uint64_t ask_family(std::uint16_t family, std::uint8_t command, std::uint16_t asked,
+                         std::string_view value, std::uint16_t wanted) {
+  alignas(nlmsghdr) std::array<char, 8192> bytes{};
+  nlmsghdr* message = mnl_nlmsg_put_header(bytes.data());
+  message->nlmsg_type = family;
+  message->nlmsg_flags = NLM_F_REQUEST;
+  *static_cast<genlmsghdr*>(mnl_nlmsg_put_extra_header(message, sizeof(genlmsghdr))) = {.cmd = command,
+                                                                                        .version = 1};
+  mnl_attr_put(message, asked, value.size(), value.data());
+  const NetlinkSocket socket(mnl_socket_open2(NETLINK_GENERIC, SOCK_CLOEXEC), mnl_socket_close);
+  if (!socket || mnl_socket_sendto(socket.get(), message, message->nlmsg_len) < 0 ||
+      mnl_socket_recvfrom(socket.get(), bytes.data(), bytes.size()) < 0 || message->nlmsg_type != family)
+    return 0;
+  const nlattr* answer = find_attribute(message, sizeof(genlmsghdr), wanted);
+  if (answer == nullptr) return 0;
+  return mnl_attr_get_payload_len(answer) == 2 ? mnl_attr_get_u16(answer) : mnl_attr_get_u64(answer);
+}
 
 // Fails unless `expected` is what is attached. Either may be -1, for no program.
 LinkAnswer swap_native_xdp(unsigned index, int expected, int program) {
@@ -148,6 +169,17 @@ Result<std::vector<Device>> members_of(const Device& master) {
 std::string xdp_conditions(const Device& device) {
   return fmt::format("{} {} {} {} {} {}", device.index, device.master, device.mtu, device.is_up,
                      device.xdp_program, offloads_of(device));
+}
+
+bool sends_xdp_frames(const Device& device) {
+  // Of the netdev family, which is newer than the headers.
+  enum : std::uint8_t { kGetDevice = 1, kIndex = 1, kXdpFeatures = 3, kCanTransmit = 4 };
+  if (device.type != "veth") return true;
+  const auto family =
+      static_cast<std::uint16_t>(ask_family(GENL_ID_CTRL, CTRL_CMD_GETFAMILY, CTRL_ATTR_FAMILY_NAME,
+                                            {"netdev", sizeof "netdev"}, CTRL_ATTR_FAMILY_ID));
+  const std::string_view index(reinterpret_cast<const char*>(&device.index), sizeof device.index);
+  return family != 0 && (ask_family(family, kGetDevice, kIndex, index, kXdpFeatures) & kCanTransmit) != 0;
 }
 
 // A link is refused with a bare number, so the same is asked again through netlink, which has words.

@@ -26,6 +26,8 @@ Result<Device> describe_device(unsigned index);
 Result<std::vector<Device>> members_of(const Device& master);
 // Differs after a change that could make the driver accept native XDP.
 std::string xdp_conditions(const Device& device);
+// Whether the driver says that it can send frames from XDP. A veth can only if its peer has GRO or a program.
+bool sends_xdp_frames(const Device& device);
 // The driver's own words for refusing a program, if it has any. Call only after it has refused.
 std::string ask_why_xdp_is_refused(unsigned index, int program);
 

@@ -60,6 +60,10 @@ void add_packets(Page& page, const Readings& readings) {
     attached.add({{"interface", status.interface}, {"hook", status.attached ? status.hook : "none"}},
                  status.attached);
   }
+  Family& cookies = page.counter("rlbpf_syn_cookies_total",
+                                 "SYNs answered in XDP, and clients that came back with a cookie.");
+  cookies.add({{"result", "sent"}}, readings.cookies.sent);
+  cookies.add({{"result", "admitted"}}, readings.cookies.admitted);
 }
 
 void add_decisions(Page& page, const Readings& readings) {

@@ -27,6 +27,7 @@ struct Readings {
   std::shared_ptr<const Ruleset> ruleset;
   std::vector<InterfaceStatus> interfaces;
   PacketTotals packets;
+  CookieTotals cookies;
   const Server* proxy = nullptr;
   std::uint64_t key_evictions = 0;
   std::optional<FleetStatus> fleet;
