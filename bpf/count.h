@@ -1,7 +1,7 @@
 // Counts packets, and samples their sources for `rlbpf top`.
 #pragma once
 
-#include "parse.h"
+#include "capture.h"
 
 enum { LONGEST_STRIDE = 1 << 16, MOST_TICKS_UNSAMPLED = 8 };
 
@@ -10,6 +10,17 @@ enum { LONGEST_STRIDE = 1 << 16, MOST_TICKS_UNSAMPLED = 8 };
 __noinline int take_sample(__u64 high, __u64 low, __u32 rule, int within_limit) {
   struct rlbpf_counters* totals = element(&counters, 0);
   if (!totals) return 0;
+  // A capture needs each packet's source and rule. It holds `until_sample` at 0 to bring them all here, and
+  // counts down by itself, so that count() has no work for it.
+  struct rlbpf_capture_state* capture = config.capturing ? element(&capture_state, 0) : 0;
+  if (capture) {
+    capture->source = (struct rlbpf_address){high, low};
+    capture->rule = rule;
+    capture->until_sample += totals->until_sample;
+    totals->until_sample = 0;
+    if (capture->until_sample >= 0 && totals->mean_stride != 0) return 0;
+    totals->until_sample = capture->until_sample;
+  }
   const __u32 tick = clock_tick();
   __u64 place = totals->samples_taken++;
   KEEP_IN_REGISTER(place);
@@ -19,7 +30,8 @@ __noinline int take_sample(__u64 high, __u64 low, __u32 rule, int within_limit) 
   totals->mean_stride = mean < LONGEST_STRIDE ? mean : LONGEST_STRIDE;
   totals->stride = (__s32)(rlbpf_mix(place) % (2 * totals->mean_stride + 1));
   totals->sampled_tick = tick;
-  totals->until_sample = totals->stride;
+  totals->until_sample = capture ? 0 : totals->stride;
+  if (capture) capture->until_sample = totals->stride;
   return 0;
 }
 

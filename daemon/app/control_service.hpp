@@ -1,5 +1,7 @@
 #pragma once
 
+#include <mutex>
+
 #include "base/clock.hpp"
 #include "control/api.hpp"
 
@@ -13,11 +15,13 @@ class ControlService final : public ControlApi {
   explicit ControlService(Gateway& gateway) : gateway_(gateway) {}
 
   RLBPF_CONTROL_CALLS(RLBPF_OVERRIDE_CALL)
+  Result<> capture(const v1::CaptureRequest& request, const TakeBatch& take) override;
 
  private:
   static Result<Nanos> trial_of(const v1::ApplyPolicyRequest& request);
 
   Gateway& gateway_;
+  std::mutex capture_turn_;
 };
 
 }  // namespace rlbpf

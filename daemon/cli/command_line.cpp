@@ -40,6 +40,7 @@ class CommandLine {
                        show_fleet, "Each gateway's name, version, policy and last contact",
                        "fleet status --json");
     add_watch_commands();
+    add_capture();
     add_pin_folder(
         add_daemon_command(app_, "doctor", run_doctor, "What this host supports, and what to fix", "doctor"));
     add_pin_folder(add_command(app_, "detach", detach_programs,
@@ -215,6 +216,25 @@ class CommandLine {
       add_operand(*command, "KEY", arguments_.key,
                   "An address, a host, a value or an id; parts are joined by commas");
     }
+  }
+
+  void add_capture() {
+    CLI::App& capture = add_daemon_command(app_, "capture", capture_packets,
+                                           "Dropped packets, and the rule that dropped each",
+                                           "capture --source 203.0.113.0/24 --count 100 -w dropped.pcapng");
+    capture.add_option("--rule", arguments_.rule, "Only this packet rule, 'deny' or 'ban'")
+        ->type_name("NAME");
+    capture.add_option("--source", arguments_.address, "Only from this address or network")
+        ->type_name("CIDR");
+    const auto set_count = [this](const std::string& text) {
+      arguments_.count = parse_number<std::uint64_t>(text).value_or(0);
+      if (arguments_.count == 0) throw CLI::ValidationError("--count", "must be a whole number above 0");
+    };
+    capture.add_option_function<std::string>("--count", set_count, "End after so many packets")
+        ->type_name("N");
+    capture.add_option("-w,--write", arguments_.capture_file, "Write pcapng; - is standard output")
+        ->type_name("FILE")
+        ->excludes("--json");
   }
 
   static void add_operand(CLI::App& command, const std::string& name, std::string& field,

@@ -32,6 +32,9 @@ struct Arguments {
   std::vector<std::string> headers;
   std::string host;
   std::vector<std::string> logs;
+  std::string rule;
+  std::uint64_t count = 0;
+  std::string capture_file;
 };
 
 // An empty error means that the command has said what is wrong.
@@ -52,6 +55,7 @@ Command list_bans;
 Command explain_request;
 Command simulate_policy;
 Command show_top;
+Command capture_packets;
 Command show_key;
 Command reset_key;
 Command run_doctor;

@@ -1,9 +1,11 @@
 #pragma once
 
+#include <functional>
+
 #include "base/result.hpp"
 #include "rlbpf/control.pb.h"
 
-// Each call of control.proto with its reply. Its request is named after it.
+// Each call of control.proto that has one reply, with that reply. Its request is named after it.
 #define RLBPF_CONTROL_CALLS(CALL)        \
   CALL(ApplyPolicy, PolicyChange)        \
   CALL(RollbackPolicy, PolicyChange)     \
@@ -34,6 +36,10 @@ class ControlApi {
 #define RLBPF_DECLARE(name, reply) virtual Result<v1::reply> call(const v1::name##Request& request) = 0;
   RLBPF_CONTROL_CALLS(RLBPF_DECLARE)
 #undef RLBPF_DECLARE
+
+  // False ends the capture.
+  using TakeBatch = std::function<bool(const v1::CaptureBatch&)>;
+  virtual Result<> capture(const v1::CaptureRequest& request, const TakeBatch& take) = 0;
 };
 
 }  // namespace rlbpf

@@ -25,9 +25,13 @@ void quieten_grpc() {
   gpr_set_log_function([](gpr_log_func_args* line) { log::debug("gRPC: {}", line->message); });
 }
 
+grpc::Status refuse_call(const std::string& error) {
+  return {grpc::StatusCode::FAILED_PRECONDITION, error.substr(0, kMostErrorBytes)};
+}
+
 template <typename Reply>
 grpc::Status deliver(Result<Reply> result, Reply& out) {
-  if (!result) return {grpc::StatusCode::FAILED_PRECONDITION, result.error().substr(0, kMostErrorBytes)};
+  if (!result) return refuse_call(result.error());
   out = std::move(*result);
   return grpc::Status::OK;
 }
@@ -59,6 +63,14 @@ class GrpcServer final : public ControlServer, v1::Control::Service {
   }
   RLBPF_CONTROL_CALLS(RLBPF_SERVE)
 
+  grpc::Status Capture(grpc::ServerContext*, const v1::CaptureRequest* request,
+                       grpc::ServerWriter<v1::CaptureBatch>* writer) override {
+    // A write fails once the client has gone, however it went.
+    const Result<> ended =
+        api_.capture(*request, [&](const v1::CaptureBatch& batch) { return writer->Write(batch); });
+    return ended ? grpc::Status::OK : refuse_call(ended.error());
+  }
+
   ControlApi& api_;
   std::unique_ptr<grpc::Server> server_;
 };
@@ -79,6 +91,20 @@ class GrpcClient final : public ControlApi {
   }
   RLBPF_CONTROL_CALLS(RLBPF_FORWARD)
 
+  Result<> capture(const v1::CaptureRequest& request, const TakeBatch& take) override {
+    grpc::ClientContext context;
+    const auto reader = stub_->Capture(&context, request);
+    bool wants_more = true;
+    for (v1::CaptureBatch batch; reader->Read(&batch);) {
+      if (!wants_more) continue;
+      wants_more = take(batch);
+      if (!wants_more) context.TryCancel();
+    }
+    const grpc::Status status = reader->Finish();
+    if (status.ok() || !wants_more) return {};
+    return explain(status);
+  }
+
  private:
   template <typename Request, typename Reply>
   Result<Reply> forward(grpc::Status (v1::Control::Stub::*method)(grpc::ClientContext*, const Request&,
@@ -89,6 +115,10 @@ class GrpcClient final : public ControlApi {
     Reply reply;
     const grpc::Status status = (*stub_.*method)(&context, request, &reply);
     if (status.ok()) return reply;
+    return explain(status);
+  }
+
+  Failure explain(const grpc::Status& status) const {
     if (status.error_code() == grpc::StatusCode::FAILED_PRECONDITION) return Failure(status.error_message());
     if (status.error_code() == grpc::StatusCode::UNIMPLEMENTED)
       return fail("the daemon on {} is older than this command; restart it", socket_);

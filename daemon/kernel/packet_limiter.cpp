@@ -102,7 +102,9 @@ Result<Program> PacketLimiter::prepare(const Policy& policy, const std::vector<P
   const KernelImage image =
       compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), to_kernel_time(steady_now()));
   image.config->syn_cookies = CookieStage::is_wanted_by(policy);
-  auto program = Program::load(image, ledger_);
+  const std::shared_ptr<const Capture> capture = capture_;
+  image.config->capturing = capture != nullptr;
+  auto program = Program::load(image, ledger_, Program::embedded_object(), capture.get());
   RLBPF_CHECK(program);
   std::unique_lock lock(mutex_);
   const auto in_use = program_ ? program_->verified() : std::vector<std::pair<Hook, Framing>>();
@@ -323,6 +325,23 @@ void PacketLimiter::read_samples(SampleCursor& cursor,
                                  const std::function<void(const PacketSample&)>& take) const {
   const std::lock_guard lock(mutex_);
   if (program_) program_->read_samples(cursor, take);
+}
+
+bool PacketLimiter::is_capturing() const {
+  const std::lock_guard lock(mutex_);
+  return program_ && program_->is_capturing();
+}
+
+void PacketLimiter::release_capture() {
+  const std::lock_guard lock(mutex_);
+  if (!previous_ || !previous_->is_capturing()) return;
+  previous_->add_counts_to(retired_);
+  previous_.reset();
+}
+
+std::vector<std::string> PacketLimiter::dropping_rules() const {
+  const std::lock_guard lock(mutex_);
+  return program_ ? program_->dropping_rules() : std::vector<std::string>();
 }
 
 void PacketLimiter::take_usage(const std::function<void(const BucketUsage&)>& take) const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <mutex>
 #include <optional>
@@ -7,6 +8,7 @@
 #include <vector>
 
 #include "kernel/attachment.hpp"
+#include "kernel/capture.hpp"
 #include "kernel/cookie_stage.hpp"
 #include "kernel/ledger.hpp"
 #include "kernel/program.hpp"
@@ -57,6 +59,14 @@ class PacketLimiter {
   CookieStatus cookie_status(const std::string& interface) const;
   CookieTotals cookie_totals() const;
   void read_samples(SampleCursor& cursor, const std::function<void(const PacketSample&)>& take) const;
+
+  // Programs that are prepared from now on copy what they drop to `capture`. Null ends that.
+  void set_capture(std::shared_ptr<const Capture> capture) { capture_ = std::move(capture); }
+  bool is_capturing() const;
+  // Frees the ring that a replaced program still holds. Call it once no packet is left in that program.
+  void release_capture();
+  std::vector<std::string> dropping_rules() const;
+
   // For one user.
   BanTable& bans() { return ledger_.bans(); }
 
@@ -95,6 +105,7 @@ class PacketLimiter {
   std::optional<Program> program_;
   std::optional<Program> previous_;  // packets may still be passing through it
   CookieStage cookies_;
+  std::atomic<std::shared_ptr<const Capture>> capture_;
   PacketTotals retired_;
   std::vector<InterfaceStatus> status_;
   std::vector<Sighting> sightings_;  // in the same order

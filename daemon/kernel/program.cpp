@@ -9,6 +9,7 @@
 
 #include "base/log.hpp"
 #include "base/text.hpp"
+#include "kernel/capture.hpp"
 #include "kernel/libbpf_options.hpp"
 
 namespace rlbpf {
@@ -93,10 +94,12 @@ Result<Program::Object> Program::open(std::string_view name) const {
   return object;
 }
 
-Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, std::span<const char> object) {
+Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, std::span<const char> object,
+                              const Capture* capture) {
   Program program;
   program.labels_ = image.labels;
   program.counts_handshakes_ = image.config->handshake_rules != 0;
+  program.is_capturing_ = capture != nullptr;
   program.bytes_ = object;
   auto opened = program.open({});
   RLBPF_CHECK(opened);
@@ -108,14 +111,23 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   const std::array tables{Table("spans", image.spans), Table("v4_ranges", image.v4_ranges),
                           Table("v6_ranges", image.v6_ranges), Table("standings", image.standings)};
   for (const Table& table : tables) bpf_map__set_max_entries(map(table.name), table.entries);
-  if (bpf_map__set_initial_value(map(".rodata.config"), image.config.get(), sizeof *image.config) != 0 ||
-      bpf_map__reuse_fd(map("ledger"), ledger.fd()) != 0 ||
-      bpf_map__reuse_fd(map("bans"), ledger.bans().trie_fd()) != 0 ||
-      bpf_map__reuse_fd(map("ban_words"), ledger.bans().words_fd()) != 0) {
+  if (bpf_map__set_initial_value(map(".rodata.config"), image.config.get(), sizeof *image.config) != 0)
+    return failure("configure");
+  for (const auto& [name, fd] : ledger.shared_maps()) {
+    if (bpf_map__reuse_fd(map(name), fd) != 0) return failure("configure");
+  }
+  if (capture != nullptr && (bpf_map__reuse_fd(map("capture_ring"), capture->ring_fd()) != 0 ||
+                             bpf_map__reuse_fd(map("capture_state"), capture->state_fd()) != 0)) {
     return failure("configure");
   }
   if (bpf_object__load(program.object_.get()) != 0) return failure("load");
 
+  if (capture != nullptr) {
+    const std::uint32_t key = 0;
+    const rlbpf_capture_filter filter = capture->filter_for(image);
+    if (bpf_map_update_elem(program.map_fd("capture_filter"), &key, &filter, BPF_ANY) != 0)
+      return failure("set the capture filter of");
+  }
   for (const Table& table : tables) {
     const auto memory = map_array<std::byte>(program.map_fd(table.name), table.bytes.size());
     if (!memory) return failure("fill the lists of");
@@ -152,6 +164,17 @@ Result<int> Program::fd(Hook hook, Framing framing) const {
 std::vector<std::pair<Hook, Framing>> Program::verified() const {
   const auto variants = std::views::keys(programs_);
   return {variants.begin(), variants.end()};
+}
+
+std::vector<std::string> Program::dropping_rules() const {
+  std::vector<std::string> names;
+  for (std::size_t index = 0; index < labels_.size(); ++index) {
+    const RuleLabel& label = labels_[index];
+    if (!label.name.empty() && label.mode == Mode::block && index != RLBPF_RULE_ALLOW &&
+        index != RLBPF_RULE_UNMATCHED)
+      names.push_back(label.name);
+  }
+  return names;
 }
 
 int Program::map_fd(const char* name) const { return bpf_object__find_map_fd_by_name(object_.get(), name); }

@@ -17,6 +17,8 @@ struct ring_buffer;
 
 namespace rlbpf {
 
+class Capture;
+
 enum class Hook { xdp, tc };
 enum class Framing { ethernet, bare_ip };
 
@@ -37,14 +39,19 @@ struct PacketTotals {
 class Program {
  public:
   static std::span<const char> embedded_object();
+  // `capture` is needed if the image is `capturing`.
   static Result<Program> load(const KernelImage& image, const Ledger& ledger,
-                              std::span<const char> object = embedded_object());
+                              std::span<const char> object = embedded_object(),
+                              const Capture* capture = nullptr);
 
   // The first call for each must not run beside any other call.
   Result<int> fd(Hook hook, Framing framing) const;
   std::vector<std::pair<Hook, Framing>> verified() const;
   int map_fd(const char* name) const;
   bool counts_handshakes() const { return counts_handshakes_; }
+  bool is_capturing() const { return is_capturing_; }
+  // The names of the rules that can drop a packet.
+  std::vector<std::string> dropping_rules() const;
   bool has_rule(const std::string& name) const {
     return std::ranges::count(labels_, name, &RuleLabel::name) > 0;
   }
@@ -75,6 +82,7 @@ class Program {
   mutable std::map<std::pair<Hook, Framing>, std::pair<Object, int>> programs_;
   std::array<RuleLabel, RLBPF_RULE_COUNT> labels_;
   bool counts_handshakes_ = false;
+  bool is_capturing_ = false;
 };
 
 }  // namespace rlbpf
