@@ -17,3 +17,4 @@ rlbpf_benchmark(sizing sizing.cpp ../fleet/clocked_redis.cpp ../fleet/simulation
 target_link_libraries(bench_sizing PRIVATE rlbpf_fleet)
 
 rlbpf_benchmark(floor floor.cpp)
+rlbpf_benchmark(flood flood.cpp)

@@ -1,26 +1,26 @@
-"""A polite client beside an HTTP flood that ignores 429s and reconnects.
-
-The argument is the seconds of each phase, quiet and flooded.
-"""
+"""A polite client beside an HTTP flood that ignores 429s and reconnects."""
 
 import json
 import math
-import multiprocessing
 import os
-import select
-import socket
-import struct
-import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from functools import partial
 from http.client import HTTPException
-from pathlib import Path
 
-from bench.load import CONNECTIONS
+from bench.flood import (
+    FLOODER,
+    Cost,
+    Flood,
+    busy_seconds,
+    cell,
+    drop_at_ingress,
+    new_testbed,
+    parse_options,
+)
+from bench.rounds import Spread, at_most, in_turns
 from bench.servers import (
     OTHER_CPU,
     Limit,
@@ -32,132 +32,57 @@ from bench.servers import (
 )
 from lab.cli import rlbpf
 from lab.http_client import HttpClient
-from lab.namespace import Namespace
 from lab.network import CLIENTS_V4, GATEWAY_V4, INTERFACE
 from lab.testbed import Testbed
 
-SECONDS = 20.0
 PORT = 8000
 LIMIT = Limit(100, 100)
-BAN = {"after": 100, "within": "10s", "for": "10m"}
-POLITE, FLOODER = CLIENTS_V4[:2]
+BAN = {"after": 100, "within": "10s", "for": "24h"}
+POLITE = CLIENTS_V4[0]
 POLITE_PER_SECOND = 50
-# The flood replaces a connection that has been silent for this long.
-PATIENCE_SECONDS = 0.02
-REQUEST = b"GET / HTTP/1.1\r\nHost: bench\r\n\r\n"
+PLAIN_NGINX = "nginx limit_req"
+# Enough to spend the burst and earn the ban.
+WARM_UP_ATTEMPTS = 3000
 METHOD = """\
-CPU is the gateway process's user and system time. It leaves out, for every gateway, the softirq
-that receives the clients' packets. rlbpf's kernel drops are spent there, so they are counted
-instead; `scripts/bench kernel` gives the cost of one."""
+CPU is the whole machine's, in ms a second, with softirq, the flood's sender, the polite client and
+the backend. In the baseline nftables discards the same flood as it arrives, and nobody is served.
+Bans are in force before the first round. Cells are the median and the middle half of the rounds."""
 
 
-@dataclass(frozen=True)
-class Phase:
-    success: float
-    p99_ms: float
-    cpu_seconds: float
-    flood_requests: int
-    flood_connections: int
+@dataclass
+class Subject:
+    name: str
+    testbed: Testbed
+    gateway: Measured | None
+    is_flooded: bool = True
+    costs: list[Cost] = field(default_factory=list)
+    latencies: list[float] = field(default_factory=list)
+    served: int = 0
 
+    def measure(self, flood: Flood, seconds: float) -> None:
+        if self.is_flooded:
+            self.costs.append(flood.run(self.testbed, seconds, partial(self._ask, seconds)))
+        else:
+            before = busy_seconds()
+            self._ask(seconds)
+            self.costs.append(Cost(0, busy_seconds() - before))
 
-@dataclass(frozen=True)
-class Outcome:
-    quiet: Phase
-    flooded: Phase
+    def p99_ms(self) -> float:
+        """Over all rounds, since one has too few requests."""
+        return 1e3 * sorted(self.latencies)[math.ceil(0.99 * len(self.latencies)) - 1]
 
-
-class Flood:
-    """Not wrk, whose first connect blocks: a ban would stop it altogether."""
-
-    def __init__(self) -> None:
-        self.requests = 0
-        self.connections = 0
-        self._poll = select.epoll()
-        self._sockets: dict[int, socket.socket] = {}
-        self._heard: set[int] = set()
-
-    def run(self, seconds: float) -> None:
-        for _ in range(CONNECTIONS):
-            self._connect()
-        end = time.monotonic() + seconds
-        while (now := time.monotonic()) < end:
-            self._heard.clear()
-            review = now + PATIENCE_SECONDS
-            while (left := review - time.monotonic()) > 0:
-                for descriptor, events in self._poll.poll(left):
-                    self._ask_again(descriptor, events)
-            for descriptor in self._sockets.keys() - self._heard:
-                self._reconnect(descriptor)
-        for connection in self._sockets.values():
-            connection.close()
-
-    def _connect(self) -> None:
-        connection = socket.socket(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-        # Closing with a reset leaves no port in TIME_WAIT.
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        connection.bind((FLOODER, 0))
-        connection.connect_ex((GATEWAY_V4, PORT))
-        self._sockets[connection.fileno()] = connection
-        self._poll.register(connection, select.EPOLLOUT)
-        self.connections += 1
-        os.sched_yield()  # The scheduler may leave a woken task waiting until its next tick.
-
-    def _reconnect(self, descriptor: int) -> None:
-        self._sockets.pop(descriptor).close()
-        self._connect()
-
-    def _ask_again(self, descriptor: int, events: int) -> None:
-        connection = self._sockets[descriptor]
-        self._heard.add(descriptor)
-        try:
-            if events & select.EPOLLOUT:
-                self._poll.modify(descriptor, select.EPOLLIN)
-            elif not connection.recv(4096):
-                raise ConnectionResetError
-            connection.send(REQUEST)
-            self.requests += 1
-            os.sched_yield()
-        except OSError:
-            self._reconnect(descriptor)
-
-
-def flood(clients: Namespace, seconds: float) -> tuple[int, int]:
-    # It shares a CPU with the polite client and the backend, and must not be what delays them.
-    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-    # Where each session is scheduled as a group, that ranks it only within its own.
-    if (group := Path("/proc/self/autogroup")).exists():
-        os.setsid()
-        group.write_text("19")
-    with clients.entered():
-        attack = Flood()
-        attack.run(seconds)
-    return attack.requests, attack.connections
-
-
-def ask_politely(clients: Namespace, seconds: float) -> tuple[float, float]:
-    """The share of requests that got 200, and the p99 of all in milliseconds."""
-    latencies, passed = [], 0
-    with closing(HttpClient(clients, GATEWAY_V4, PORT, POLITE)) as client:
-        end = time.monotonic() + seconds
-        while (sent := time.monotonic()) < end:
-            try:
-                passed += client.fetch().status == 200
-            except (OSError, HTTPException):
-                client.close()
-            latencies.append(time.monotonic() - sent)
-            time.sleep(max(0.0, 1 / POLITE_PER_SECOND - latencies[-1]))
-    return passed / len(latencies), 1e3 * sorted(latencies)[math.ceil(0.99 * len(latencies)) - 1]
-
-
-def measure(clients: Namespace, gateway: Measured, seconds: float, *, flooded: bool) -> Phase:
-    # Forked, so that they inherit the namespace's descriptor.
-    fork = multiprocessing.get_context("fork")
-    with ProcessPoolExecutor(2, fork, partial(os.sched_setaffinity, 0, {OTHER_CPU})) as pool:
-        before = gateway.cpu_seconds()
-        polite = pool.submit(ask_politely, clients, seconds)
-        sent = pool.submit(flood, clients, seconds).result() if flooded else (0, 0)
-        success, p99_ms = polite.result()
-        return Phase(success, p99_ms, gateway.cpu_seconds() - before, *sent)
+    def _ask(self, seconds: float) -> None:
+        if self.gateway is None:
+            return
+        with closing(HttpClient(self.testbed.clients, GATEWAY_V4, PORT, POLITE)) as client:
+            end = time.monotonic() + seconds
+            while (sent := time.monotonic()) < end:
+                try:
+                    self.served += client.fetch().status == 200
+                except (OSError, HTTPException):
+                    client.close()
+                self.latencies.append(time.monotonic() - sent)
+                time.sleep(max(0.0, 1 / POLITE_PER_SECOND - self.latencies[-1]))
 
 
 def start_banning_rlbpf(testbed: Testbed, port: int, limit: Limit) -> Measured:
@@ -167,55 +92,102 @@ def start_banning_rlbpf(testbed: Testbed, port: int, limit: Limit) -> Measured:
     )
 
 
-def packets_dropped(gateway: Measured) -> int:
-    listed = rlbpf("ban", "list", "--json", "--control", gateway.folder / "control").stdout
+def start_banning_nginx(testbed: Testbed, port: int, limit: Limit) -> Measured:
+    """As fail2ban would leave it, but with no log to write or read."""
+    drop_at_ingress(testbed, FLOODER)
+    return start_nginx(testbed, port, limit)
+
+
+def start_baseline(testbed: Testbed, _port: int, _limit: Limit) -> None:
+    drop_at_ingress(testbed, FLOODER)
+
+
+STARTS: dict[str, Callable[[Testbed, int, Limit], Measured | None]] = {
+    "baseline": start_baseline,
+    "rlbpf with a ban": start_banning_rlbpf,
+    "nginx, nftables ban": start_banning_nginx,
+    PLAIN_NGINX: start_nginx,
+    "HAProxy, 429": start_haproxy,
+    "HAProxy, rejecting": partial(start_haproxy, rejects=True),
+}
+
+
+def packets_dropped(subject: Subject) -> int:
+    assert subject.gateway is not None
+    listed = rlbpf("ban", "list", "--json", "--control", subject.gateway.folder / "control").stdout
     return sum(int(ban["packets_dropped"]) for ban in json.loads(listed)["bans"])
 
 
-def attack(start: Callable[[Testbed, int, Limit], Measured], seconds: float) -> Outcome:
-    """On a network of its own, so that no peer runs behind rlbpf's kernel program."""
-    with Testbed() as testbed:
-        start_backend(testbed)
-        gateway = start(testbed, PORT, LIMIT)
-        measure(testbed.clients, gateway, 0.1, flooded=False)  # Opens the backend's connection.
-        quiet = measure(testbed.clients, gateway, seconds, flooded=False)
-        flooded = measure(testbed.clients, gateway, seconds, flooded=True)
-        dropped = packets_dropped(gateway) if start is start_banning_rlbpf else 0
-    for label, phase, drops in ((gateway.name, quiet, 0), ("  flooded", flooded, dropped)):
-        print(
-            f"{label:17}{phase.success:10.2%}{phase.p99_ms:9.2f}{1e3 * phase.cpu_seconds:10,.1f}"
-            f"{phase.flood_requests:16,}{phase.flood_connections:10,}{drops:14,}",
-            flush=True,
-        )
-    return Outcome(quiet, flooded)
+def prepare(cleanup: ExitStack, name: str, flood: Flood) -> Subject:
+    testbed = new_testbed(cleanup)
+    start_backend(testbed)
+    gateway = STARTS[name](testbed, PORT, LIMIT)
+    Subject(name, testbed, gateway).measure(flood, WARM_UP_ATTEMPTS / flood.rate)
+    return Subject(name, testbed, gateway)
+
+
+def cpu(subject: Subject, less: Subject | None = None) -> list[float]:
+    """Seconds in each round."""
+    spent = [cost.cpu_seconds for cost in subject.costs]
+    return spent if less is None else [a - b for a, b in zip(spent, cpu(less), strict=True)]
+
+
+def print_table(subjects: Sequence[Subject], baseline: Subject, seconds: float) -> None:
+    print(f"{'':20}{'offered/s':>10}{'CPU':>23}{'less the baseline':>23}", end="")
+    print(f"{'polite ok':>11}{'p99, ms':>9}")
+    for subject in subjects:
+        offered = Spread(cost.attempts / seconds for cost in subject.costs).median
+        whole = cell(1e3 * spent / seconds for spent in cpu(subject))
+        row = f"{subject.name:20}{offered:10,.0f}{whole:>23}"
+        if subject is not baseline:
+            added = cell(1e3 * spent / seconds for spent in cpu(subject, baseline))
+            row += f"{added if subject.is_flooded else '':>23}"
+            row += f"{subject.served / len(subject.latencies):11.2%}{subject.p99_ms():9.2f}"
+        print(row)
+
+
+def print_ratios(ours: Subject, peers: Sequence[Subject], baseline: Subject) -> None:
+    print("\nrlbpf's CPU, to each peer's")
+    for peer in peers:
+        whole = cell((a / b for a, b in zip(cpu(ours), cpu(peer), strict=True)), 2)
+        added = "the peer is too near the baseline for a ratio"
+        # Five steps of the CPU clock.
+        if min(cpu(peer, baseline)) >= 0.05:
+            pairs = zip(cpu(ours, baseline), cpu(peer, baseline), strict=True)
+            ratios = [a / b for a, b in pairs]
+            added = at_most(Spread(ratios), 0.05) if peer.name == PLAIN_NGINX else cell(ratios, 2)
+        print(f"  {peer.name:20} whole machine {whole}; less the baseline: {added}")
 
 
 def judge(is_met: bool) -> str:
     return "met" if is_met else "MISSED"
 
 
-def main(seconds: float) -> None:
-    print(f"{seconds:g} s quiet, then {seconds:g} s flooded over {CONNECTIONS} connections.")
-    print(f"{METHOD}\n")
-    print(
-        f"{'':17}{'polite ok':>10}{'p99, ms':>9}{'CPU, ms':>10}"
-        f"{'flood requests':>16}{'connects':>10}{'kernel drops':>14}"
-    )
-    ours = attack(start_banning_rlbpf, seconds)
-    nginx = attack(start_nginx, seconds)
-    attack(start_haproxy, seconds)
-    rejecting = attack(partial(start_haproxy, rejects=True), seconds)
+def main() -> None:
+    options = parse_options("attack", rate=20_000, seconds=2, rounds=5)
+    flood = Flood("http", PORT, options.rate)
+    print(f"{options.rounds} rounds of {options.seconds:g} s. Each of the flood's", end=" ")
+    print(f"{flood.rate:,} attempts a second is a request, or else a SYN.\n{METHOD}\n", flush=True)
+    with ExitStack() as cleanup:
+        baseline, ours, *peers = (prepare(cleanup, name, flood) for name in STARTS)
+        quiet = Subject("rlbpf, no flood", ours.testbed, ours.gateway, is_flooded=False)
+        subjects = [quiet, baseline, ours, *peers]
+        os.sched_setaffinity(0, {OTHER_CPU})
+        before = packets_dropped(ours)
+        for subject in in_turns(subjects, options.rounds):
+            subject.measure(flood, options.seconds)
+        dropped = packets_dropped(ours) - before
 
-    slowdown = ours.flooded.p99_ms / ours.quiet.p99_ms
-    saving, to_rejecting = (
-        peer.flooded.cpu_seconds / ours.flooded.cpu_seconds for peer in (nginx, rejecting)
-    )
-    print("\nrlbpf, flooded")
-    print(f"  the polite client loses nothing: {judge(ours.flooded.success == 1)}")
-    print(f"  its p99, to the quiet one: {slowdown:.2f}x (at most 1.5x: {judge(slowdown <= 1.5)})")
-    print(f"  CPU, to nginx's: 1/{saving:.1f} (at most 1/20: {judge(saving >= 20)})")
-    print(f"  CPU, to that of HAProxy rejecting: 1/{to_rejecting:.1f}")
+    print_table(subjects, baseline, options.seconds)
+    for subject in (baseline, ours, *peers):
+        flood.warn_if_short(subject.name, subject.costs, options.seconds)
+    print_ratios(ours, peers, baseline)
+    offered = sum(cost.attempts for cost in ours.costs)
+    slowdown = ours.p99_ms() / quiet.p99_ms()
+    print(f"\nrlbpf dropped {dropped:,} packets in the kernel, for {offered:,} attempts.")
+    print(f"The polite client loses nothing: {judge(ours.served == len(ours.latencies))}")
+    print(f"Its p99, to the quiet one: {slowdown:.2f}x (at most 1.5x: {judge(slowdown <= 1.5)})")
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else SECONDS)
+    main()

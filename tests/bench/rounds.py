@@ -1,11 +1,14 @@
 """Alternating rounds, and what their figures show once the noise is allowed for."""
 
 import statistics
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass
+from typing import TypeVar
 
 from bench.load import Counts
 from bench.servers import Measured
+
+Subject = TypeVar("Subject")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,12 @@ class Spread:
         quarter = len(ordered) // 4
         self.median = statistics.median(ordered)
         self.low, self.high = ordered[quarter], ordered[-1 - quarter]
+
+
+def in_turns(subjects: Sequence[Subject], rounds: int) -> Iterator[Subject]:
+    """Back and forth, so that a drift in the machine's speed favours nobody."""
+    for number in range(rounds):
+        yield from reversed(subjects) if number % 2 else subjects
 
 
 def _measure(gateway: Measured, load: Callable[[Measured], Counts], refusing: bool) -> Round:
@@ -43,10 +52,8 @@ def alternate(
 ) -> list[list[Round]]:
     """Each gateway's rounds. A round with the wrong answers is an error, not a figure."""
     results: dict[Measured, list[Round]] = {gateway: [] for gateway in gateways}
-    for number in range(rounds):
-        # Back and forth, so that a drift in the machine's speed favours nobody.
-        for gateway in reversed(gateways) if number % 2 else gateways:
-            results[gateway].append(_measure(gateway, load, refusing))
+    for gateway in in_turns(gateways, rounds):
+        results[gateway].append(_measure(gateway, load, refusing))
     return list(results.values())
 
 
