@@ -7,6 +7,7 @@ enum {
   MOST_NESTED_BANS = 4,
   NOT_BANNED = -1,
   BANNED_ON_OTHER_PORTS = -2,
+  ONLY_AT_ENTRANCES = RLBPF_MOST_BANS,  // added to a counter: the packet's destination decides
 };
 
 RLBPF_INLINE bool may_be_banned(const struct packet* packet) {
@@ -38,8 +39,14 @@ __noinline int find_ban(const struct packet* packet) {
     const struct rlbpf_ban* ban = bpf_map_lookup_elem(&bans, &key);
     if (!ban) break;
     if (clock_ns(false) < ban->until) {
-      if (covers_port(ban, packet->port)) return (int)(ban->counter % RLBPF_MOST_BANS);
-      outcome = BANNED_ON_OTHER_PORTS;
+      const int counter = (int)(ban->counter % RLBPF_MOST_BANS);
+      if (rlbpf_bans_entrances(ban)) {
+        if (outcome < 0) outcome = ONLY_AT_ENTRANCES + counter;
+      } else if (covers_port(ban, packet->port)) {
+        return counter;
+      } else if (outcome < 0) {
+        outcome = BANNED_ON_OTHER_PORTS;
+      }
     }
     // A narrower ban that does not apply must not hide a wider one.
     key.length = ban->length - 1;
@@ -50,8 +57,8 @@ __noinline int find_ban(const struct packet* packet) {
 // A NAT64 client is banned by its IPv4 address as well as by the one that it arrives from.
 RLBPF_INLINE int find_client_ban(const struct packet* packet) {
   const int outcome = may_be_banned(packet) ? find_ban(packet) : NOT_BANNED;
-  if (outcome >= 0 || likely(!is_nat64(packet))) return outcome;
+  if (likely(!is_nat64(packet)) || (outcome >= 0 && outcome < ONLY_AT_ENTRANCES)) return outcome;
   const struct packet direct = without_nat64(packet);
   const int by_v4 = may_be_banned(&direct) ? find_ban(&direct) : NOT_BANNED;
-  return by_v4 == NOT_BANNED ? outcome : by_v4;
+  return by_v4 >= 0 || outcome == NOT_BANNED ? by_v4 : outcome;
 }

@@ -13,6 +13,19 @@ RLBPF_INLINE __u64 ledger_now(meter_t* meter) { return clock_ns(meter->precise) 
 
 RLBPF_INLINE __u64 new_tag(__u64 hash, meter_t* meter) { return (hash & RLBPF_TAG_IDENTITY) | meter->terms; }
 
+RLBPF_INLINE struct rlbpf_set* set_of(__u64 bucket_hash) {
+  return element(&ledger, rlbpf_source_set(bucket_hash, config.source_sets));
+}
+
+// A source's entry, or null if it has none. `tag` is what the entry held.
+RLBPF_INLINE struct rlbpf_entry* find_entry(__u64 source_hash, meter_t* meter, __u64* tag) {
+  const __u64 hash = rlbpf_bucket_hash(source_hash, meter->salt);
+  struct rlbpf_set* set = set_of(hash);
+  if (!set) return 0;
+  struct rlbpf_entry* entry = scan_set(set, hash, tag);
+  return is_entry_of(*tag, hash) ? entry : 0;
+}
+
 RLBPF_INLINE __s64 admit_new_source(meter_t* meter) {
   const __u64 hash = rlbpf_mix(meter->salt);
   struct rlbpf_set* set = element(&ledger, hash % RLBPF_RESERVED_SETS);
@@ -34,7 +47,7 @@ __noinline __s64 draw(__u64 source_hash, __u32 rule_index, int in_bytes, __u32 n
   rule_t* rule = &config.rules[rule_index];
   meter_t* meter = in_bytes ? &rule->bytes : &rule->packets;
   const __u64 hash = rlbpf_bucket_hash(source_hash, meter->salt);
-  struct rlbpf_set* set = element(&ledger, rlbpf_source_set(hash, config.source_sets));
+  struct rlbpf_set* set = set_of(hash);
   if (!set) return needed;
   const __u64 now = ledger_now(meter);
   __u64 tag = 0;
@@ -58,12 +71,9 @@ __noinline __s64 draw(__u64 source_hash, __u32 rule_index, int in_bytes, __u32 n
 __noinline int refund(__u64 source_hash, __u32 rule_index, __u32 tokens) {
   if (rule_index >= RLBPF_RULE_DENY) return 0;
   meter_t* meter = &config.rules[rule_index].packets;
-  const __u64 hash = rlbpf_bucket_hash(source_hash, meter->salt);
-  struct rlbpf_set* set = element(&ledger, rlbpf_source_set(hash, config.source_sets));
-  if (!set) return 0;
   __u64 tag = 0;
-  struct rlbpf_entry* entry = scan_set(set, hash, &tag);
-  if (is_entry_of(tag, hash)) __sync_fetch_and_add(&entry->full_at, -cost_of(meter, tokens));
+  struct rlbpf_entry* entry = find_entry(source_hash, meter, &tag);
+  if (entry) __sync_fetch_and_add(&entry->full_at, -cost_of(meter, tokens));
   return 0;
 }
 
@@ -75,6 +85,10 @@ RLBPF_INLINE struct rlbpf_address client_of(const struct packet* packet, __u32 r
                                 packet->source.low & (packet->is_v6 ? config.v6_mask_low : config.v4_mask)};
 }
 
+RLBPF_INLINE __u64 hash_of(struct rlbpf_address client) {
+  return rlbpf_source_hash(config.seeds[0], config.seeds[1], client.high, client.low);
+}
+
 // Whether the packet is within its rule's buckets, which it then pays.
 RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule_index) {
   rule_t* rule = &config.rules[rule_index];
@@ -82,7 +96,7 @@ RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule
   const __u32 bytes = rule->bytes.price ? packet->bytes : 0;
   if (hand->packets < packets || hand->bytes < bytes) {
     const struct rlbpf_address client = client_of(packet, rule_index);
-    const __u64 hash = rlbpf_source_hash(config.seeds[0], config.seeds[1], client.high, client.low);
+    const __u64 hash = hash_of(client);
     __s64 drawn = 1;
     __u64 drawn_packets = 0;
     __u64 drawn_bytes = 0;

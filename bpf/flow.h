@@ -41,7 +41,7 @@ RLBPF_INLINE void read_flow(void* context, enum hook hook, const struct transpor
     __u32 address = 0;
     load(context, hook, transport->network + __builtin_offsetof(struct iphdr, daddr), &address,
          sizeof address);
-    flow->destination.low = bpf_cpu_to_be64(0xffff00000000ULL | bpf_ntohl(address));
+    set_v4_mapped(&flow->destination, address);
   }
   if (transport->later_fragment || !has_ports(flow->protocol)) return;
   flow->has_ports = flow->protocol == IPPROTO_TCP

@@ -14,14 +14,9 @@ __noinline int may_connect(const struct packet* packet, __u32 rule_index) {
   // No honest packet hides its flags, and this one could be an ACK that would never be charged.
   if (!packet || packet->guesses) return false;
   meter_t* meter = &config.rules[rule_index % RLBPF_MOST_USER_RULES].packets;
-  const struct rlbpf_address client = client_of(packet, rule_index);
-  const __u64 source = rlbpf_source_hash(config.seeds[0], config.seeds[1], client.high, client.low);
-  const __u64 hash = rlbpf_bucket_hash(source, meter->salt);
-  struct rlbpf_set* set = element(&ledger, rlbpf_source_set(hash, config.source_sets));
-  if (!set) return true;
   __u64 tag = 0;
-  struct rlbpf_entry* entry = scan_set(set, hash, &tag);
-  if (!is_entry_of(tag, hash)) return true;
+  struct rlbpf_entry* entry = find_entry(hash_of(client_of(packet, rule_index)), meter, &tag);
+  if (!entry) return true;
   revisit_entry(entry, tag, meter);
   return READ_ONCE(entry->full_at) + cost_of(meter, 1) <= ledger_now(meter) + meter->depth;
 }

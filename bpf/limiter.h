@@ -6,6 +6,7 @@
 
 #include "ban.h"
 #include "capture.h"
+#include "entrance.h"
 #include "frame.h"
 #include "handshake.h"
 
@@ -27,11 +28,14 @@ RLBPF_INLINE enum verdict drop_banned(const struct packet* packet, __u32 counter
   return VERDICT_DROP;
 }
 
-// Everything that a remembered refusal does not settle. Global, so that it is verified once.
-__noinline int judge_slowly(const struct packet* packet, struct hand* hand, int same_flow, __u64 state) {
+// Everything that a remembered refusal does not settle.
+RLBPF_INLINE int judge_slowly(void* context, enum hook hook, const struct packet* packet, struct hand* hand,
+                              int same_flow, __u64 state) {
   if (!packet || !hand) return VERDICT_PASS;
   const __u64 banned_state = state | HAND_BANNED | (__u32)packet->port << HAND_PORT_SHIFT;
-  if (same_flow && hand->state == banned_state) return drop_banned(packet, hand->packets);
+  if (same_flow && (hand->state & ~(__u64)HAND_AT_ENTRANCE) == banned_state &&
+      (!(hand->state & HAND_AT_ENTRANCE) || find_entrance(context, hook, packet, hand->destination)))
+    return drop_banned(packet, hand->packets);
   keep_sampling(state >> 32);
   const __u32 ticks_idle = (state >> 32) - (hand->state >> 32);
   if (!same_flow || (__u32)state != ((__u32)hand->state & ~HAND_REFUSING)) {
@@ -50,7 +54,15 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
   }
   if (config.bans_enforced && !hand->clear_of_bans && hand->rule != RLBPF_RULE_ALLOW) {
     const int counter = find_client_ban(packet);
-    if (counter >= 0 && packet->control) {
+    if (counter >= ONLY_AT_ENTRANCES) {
+      const __u64 destination = find_entrance(context, hook, packet, 0);
+      if (destination) {
+        hand->state = banned_state | HAND_AT_ENTRANCE;
+        hand->destination = destination;
+        hand->packets = counter - ONLY_AT_ENTRANCES;
+        return drop_banned(packet, hand->packets);
+      }
+    } else if (counter >= 0 && packet->control) {
       // A wide ban may hold the host's own router, so these are limited and not dropped.
       if (hand->rule != packet->control) hand->packets = hand->bytes = 0;
       hand->rule = packet->control;
@@ -69,11 +81,23 @@ __noinline int judge_slowly(const struct packet* packet, struct hand* hand, int 
                             : counts_handshakes(rule) ? may_connect(packet, rule)
                                                       : pay(hand, packet, rule);
   count(packet, rule, within_limit);
-  if (config.syn_cookies && within_limit && counts_handshakes(rule) && !hand->refused_pass) return VERDICT_CONNECT;
+  if (config.syn_cookies && within_limit && counts_handshakes(rule) && !hand->refused_pass)
+    return VERDICT_CONNECT;
   return within_limit || hand->refused_pass ? VERDICT_PASS : VERDICT_DROP;
 }
 
-RLBPF_INLINE enum verdict judge(const struct packet* packet) {
+// Global, so that they are verified once.
+__noinline int judge_slowly_xdp(struct xdp_md* xdp, const struct packet* packet, struct hand* hand,
+                                int same_flow, __u64 state) {
+  return judge_slowly(xdp, HOOK_XDP, packet, hand, same_flow, state);
+}
+
+__noinline int judge_slowly_tc(struct __sk_buff* skb, const struct packet* packet, struct hand* hand,
+                               int same_flow, __u64 state) {
+  return judge_slowly(skb, HOOK_TC, packet, hand, same_flow, state);
+}
+
+RLBPF_INLINE enum verdict judge(void* context, enum hook hook, const struct packet* packet) {
   const __u64 state = (__u64)clock_tick() << 32 | kind_of(packet);
   const __u64 folded = (packet->source.high + packet->candidates) * config.seeds[2] ^ packet->source.low;
   struct hand* hand = element(&hands, ((folded ^ folded >> 32) * config.seeds[3]) >> (64 - RLBPF_HAND_BITS));
@@ -85,18 +109,19 @@ RLBPF_INLINE enum verdict judge(const struct packet* packet) {
     return hand->refused_pass ? VERDICT_PASS : VERDICT_DROP;
   }
   const struct packet copy = *packet;
-  return judge_slowly(&copy, hand, same_flow, state);
+  return hook == HOOK_XDP ? judge_slowly_xdp(context, &copy, hand, same_flow, state)
+                          : judge_slowly_tc(context, &copy, hand, same_flow, state);
 }
 
 RLBPF_INLINE enum verdict judge_frame(void* context, enum hook hook, bool has_ethernet) {
   struct packet common = {.count = 1};
-  if (likely(parse_common(context, hook, has_ethernet, &common))) return judge(&common);
+  if (likely(parse_common(context, hook, has_ethernet, &common))) return judge(context, hook, &common);
   struct packet other = {};
   struct handshake handshake = {};
   const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other, &handshake)
                                            : parse_any_tc(context, has_ethernet, &other, &handshake);
   if (config.handshake_rules && handshake.name && !pay_for_handshake(&other, &handshake)) return VERDICT_DROP;
-  if (has_source) return judge(&other);
+  if (has_source) return judge(context, hook, &other);
   count(&other, RLBPF_RULE_UNMATCHED, true);
   return VERDICT_PASS;
 }

@@ -2,11 +2,12 @@
 // policy, which is why replacing the program switches rules and lists in one step.
 #pragma once
 
-#include "prelude.h"
+#include "array.h"
 
 enum {
   HAND_REFUSING = 1 << 30,
-  HAND_BANNED = 1 << 29,  // for the tick and the port in `state`; `packets` is then the ban's counter
+  HAND_BANNED = 1 << 29,       // for the tick and the port in `state`; `packets` is then the ban's counter
+  HAND_AT_ENTRANCE = 1 << 28,  // that ban is known to hold only for `destination`
   HAND_PORT_SHIFT = 12,
 };
 
@@ -21,8 +22,13 @@ struct hand {
   __u16 clear_of_bans;  // until the tick changes
   __u32 packets;        // tokens in hand
   __u32 bytes;
-  __u32 tick_packets;  // passed during this tick
-  __u32 tick_bytes;
+  union {
+    struct {
+      __u32 tick_packets;  // passed during this tick
+      __u32 tick_bytes;
+    };
+    __u64 destination;  // a digest
+  };
 };
 RLBPF_ASSERT_SIZE(hand, 64);
 
@@ -35,15 +41,6 @@ struct fragment_note {
 
 // In a section of its own, as the compiler adds its constants to .rodata.
 const volatile struct rlbpf_config config SEC(".rodata.config");
-
-#define ARRAY_MAP(name, map_type, value_type, entries, flags) \
-  struct {                                                    \
-    __uint(type, map_type);                                   \
-    __type(key, __u32);                                       \
-    __type(value, value_type);                                \
-    __uint(max_entries, entries);                             \
-    __uint(map_flags, flags);                                 \
-  } name SEC(".maps")  // NOLINT(bugprone-macro-parentheses)
 
 // The daemon sizes those with one entry.
 ARRAY_MAP(ledger, BPF_MAP_TYPE_ARRAY, struct rlbpf_set, 1, BPF_F_MMAPABLE);
@@ -69,8 +66,14 @@ struct {
 } bans SEC(".maps");
 
 struct {
+  __uint(type, BPF_MAP_TYPE_HASH);
+  __type(key, struct rlbpf_entrance);
+  __type(value, __u32);  // 1 if it was learned from a connection
+  __uint(max_entries, RLBPF_MOST_ENTRANCES);
+  __uint(map_flags, BPF_F_NO_PREALLOC);
+} ban_entrances SEC(".maps");
+
+struct {
   __uint(type, BPF_MAP_TYPE_RINGBUF);
   __uint(max_entries, 1 << 19);
 } usage SEC(".maps");
-
-RLBPF_INLINE void* element(void* array, __u32 index) { return bpf_map_lookup_elem(array, &index); }

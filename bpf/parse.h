@@ -54,9 +54,13 @@ RLBPF_INLINE bool load(void* context, enum hook hook, __u32 offset, void* to, __
                            : bpf_skb_load_bytes(context, offset, to, size)) == 0;
 }
 
+RLBPF_INLINE void set_v4_mapped(struct rlbpf_address* mapped, __u32 address) {
+  mapped->high = 0;
+  mapped->low = bpf_cpu_to_be64(0xffff00000000ULL | bpf_ntohl(address));
+}
+
 RLBPF_INLINE void set_v4_source(struct packet* packet, __u32 address) {
-  packet->source.high = 0;
-  packet->source.low = bpf_cpu_to_be64(0xffff00000000ULL | bpf_ntohl(address));
+  set_v4_mapped(&packet->source, address);
   packet->is_v6 = 0;
 }
 
@@ -78,30 +82,54 @@ RLBPF_INLINE bool has_ports(__u8 protocol) {
 
 RLBPF_INLINE __u16 port_of(const __u8* header) { return bpf_ntohs(*(const __u16*)(header + 2)); }
 
-// `header` holds 4 bytes, or TRANSPORT_PEEK for TCP.
-RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
+RLBPF_INLINE __u64 rules_for_service(__u8 protocol, const __u8* header) {
   __u64 port = port_of(header);
   // The verifier of Linux 6.1 knows no bounds after a byte swap.
   KEEP_IN_REGISTER(port);
   port &= 0xffff;
+  return config.protocol_rules[protocol] & config.port_rules[port];
+}
+
+// `header` holds 4 bytes, or TRANSPORT_PEEK for TCP.
+RLBPF_INLINE __u64 rules_for_ports(__u8 protocol, const __u8* header) {
   const bool opens = protocol == IPPROTO_TCP && (header[TCP_FLAGS_AT] & (TCP_SYN | TCP_ACK)) == TCP_SYN;
-  return config.protocol_rules[protocol] & config.port_rules[port] &
-         (opens ? config.syn_rules : config.not_syn_rules);
+  return rules_for_service(protocol, header) & (opens ? config.syn_rules : config.not_syn_rules);
 }
 
 // The rules that count handshakes and may have met this packet's SYN, if it could be the ACK that ends one.
 RLBPF_INLINE __u64 rules_for_handshake(const __u8* tcp_header) {
   if (!config.handshake_rules || (tcp_header[TCP_FLAGS_AT] & (TCP_SYN | TCP_ACK | TCP_RST)) != TCP_ACK)
     return 0;
-  __u64 port = port_of(tcp_header);
-  KEEP_IN_REGISTER(port);
-  port &= 0xffff;
-  const __u64 rules = config.protocol_rules[IPPROTO_TCP] & config.port_rules[port] & config.syn_rules;
+  const __u64 rules = rules_for_service(IPPROTO_TCP, tcp_header) & config.syn_rules;
   return rules & config.handshake_rules ? rules : 0;
 }
 
 RLBPF_INLINE bool has_conditions(__u64 rules) {
   return config.conditional_rules && rules & config.conditional_rules;
+}
+
+// Global, so that it is verified once.
+__noinline __u64 rules_for_interface(__u64 index) {
+#pragma nounroll
+  for (__u32 i = 0; i < RLBPF_MOST_CONDITIONS && i < config.interface_count; ++i) {
+    if (config.interfaces[i].index == index) return ~config.interface_rules | config.interfaces[i].rules;
+  }
+  return ~config.interface_rules;
+}
+
+// The rules that do not ask for another device. Native XDP on a bond sees the member.
+RLBPF_INLINE __u64 rules_for_arrival(void* context, enum hook hook) {
+  return rules_for_interface(hook == HOOK_XDP ? ((const struct xdp_md*)context)->ingress_ifindex
+                                              : ((const struct __sk_buff*)context)->ifindex);
+}
+
+// In IPv6 a server or its relay answers from the link. Any other source could take a bucket for each address.
+RLBPF_INLINE bool is_dhcp_answer(const struct packet* packet, const __u8* udp_header) {
+  enum { SERVER = 67, CLIENT = 68, SERVER_V6 = 547, CLIENT_V6 = 546 };
+  const __u16* ports = (const __u16*)udp_header;
+  if (likely(ports[1] != (packet->is_v6 ? bpf_htons(CLIENT_V6) : bpf_htons(CLIENT)))) return false;
+  if (!packet->is_v6) return ports[0] == bpf_htons(SERVER);
+  return ports[0] == bpf_htons(SERVER_V6) && packet->source.high == bpf_cpu_to_be64(0xfe80ULL << 48);
 }
 
 // A merged packet counts as those that it was made of, each with its own headers.
@@ -117,8 +145,8 @@ RLBPF_INLINE __u32 transport_header_bytes(__u8 protocol, const __u8* header) {
   return protocol == IPPROTO_TCP ? (header[TCP_FLAGS_AT - 1] >> 4) * 4 : 8;
 }
 
-// Untagged, unfragmented TCP and UDP with no options, read in place. False leaves the frame to parse_any.
-RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
+// Untagged, unfragmented TCP and UDP with no options, read in place.
+RLBPF_INLINE bool parse_in_place(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
   const struct xdp_md* xdp = context;
   const struct __sk_buff* skb = context;
   const __u8* start = (const __u8*)(long)(hook == HOOK_XDP ? xdp->data : skb->data);
@@ -152,6 +180,7 @@ RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet,
   packet->network = has_ethernet ? ETH_HLEN : 0;
   packet->port = port_of(header);
   if (protocol == IPPROTO_UDP) {
+    if (unlikely(is_dhcp_answer(packet, header))) return false;
     packet->candidates = rules_for_ports(IPPROTO_UDP, header);
     if (hook == HOOK_TC)
       count_segments(skb, header - network + transport_header_bytes(IPPROTO_UDP, header), packet);
@@ -163,6 +192,13 @@ RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet,
   if (hook == HOOK_TC)
     count_segments(skb, header - network + transport_header_bytes(IPPROTO_TCP, header), packet);
   return !has_conditions(packet->candidates) && !rules_for_handshake(header);
+}
+
+// False leaves the frame to parse_any.
+RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
+  if (!parse_in_place(context, hook, has_ethernet, packet)) return false;
+  if (config.interface_rules) packet->candidates &= rules_for_arrival(context, hook);
+  return true;
 }
 
 // Reassembly puts the next fragment where the frame has padding, so a fragment is read only to its end.
@@ -283,6 +319,8 @@ RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct tr
   } else if (readable) {
     packet->port = port_of(header);
     packet->candidates = rules_for_ports(protocol, header);
+    if (protocol == IPPROTO_UDP && !transport->datagram && is_dhcp_answer(packet, header))
+      packet->control = RLBPF_RULE_NEIGHBOURS;
   } else {
     guess_rules(transport, packet);
   }

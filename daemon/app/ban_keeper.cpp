@@ -14,17 +14,23 @@ static_assert(BanList::kCapacity == RLBPF_MOST_BANS);
 // The kernel does not record which limit made a ban.
 constexpr const char* kUnknownLimit = "?";
 
-// With all of loopback.
-std::vector<Prefix> own_addresses() {
-  std::vector<Prefix> own{{Address::from_v4(127U << 24), 8}, Prefix::single({0, 1})};
+std::vector<Address> interface_addresses() {
+  std::vector<Address> own;
   ifaddrs* list = nullptr;
   if (getifaddrs(&list) != 0) return own;
   for (const ifaddrs* entry = list; entry != nullptr; entry = entry->ifa_next) {
     const sockaddr* address = entry->ifa_addr;
     if (address != nullptr && (address->sa_family == AF_INET || address->sa_family == AF_INET6))
-      own.push_back(Prefix::single(Endpoint::from_sockaddr(address).address));
+      own.push_back(Endpoint::from_sockaddr(address).address);
   }
   freeifaddrs(list);
+  return own;
+}
+
+// With all of loopback.
+std::vector<Prefix> own_addresses(const std::vector<Address>& addresses = interface_addresses()) {
+  std::vector<Prefix> own{{Address::from_v4(127U << 24), 8}, Prefix::single({0, 1})};
+  std::ranges::transform(addresses, std::back_inserter(own), Prefix::single);
   return own;
 }
 
@@ -41,12 +47,16 @@ BanKeeper::BanKeeper(Parts parts)
     : parts_(std::move(parts)),
       file_(parts_.state_folder + "/bans"),
       origin_(parts_.identity.origin()),
-      own_(own_addresses()) {}
+      own_(own_addresses()) {
+  if (parts_.kernel != nullptr)
+    parts_.list.set_observer(&entrances_.emplace(parts_.kernel->entrances(), interface_addresses()));
+}
 
 std::vector<Ban> BanKeeper::restore() {
   const std::lock_guard lock(mutex_);
   const Instant now = instant_now();
   standing_aside_ = false;
+  if (entrances_) entrances_->restore(now.steady);
   auto stored = BanFile::read(file_, now);
   const bool is_whole = stored.has_value();
   if (!is_whole) {
@@ -65,6 +75,7 @@ std::vector<Ban> BanKeeper::restore() {
       parts_.list.put(
           {entry.prefix, entry.until, entry.until - now.steady, "", "restored from the kernel", origin_});
     } else if (!is_manual) {
+      if (entry.at_entrances) entry.ports.clear();
       parts_.list.put({entry.prefix, entry.until, entry.until - now.steady, kUnknownLimit,
                        "from before a restart", origin_, std::move(entry.ports)});
     } else if (!stored_prefixes.contains(entry.prefix)) {
@@ -84,6 +95,7 @@ std::vector<Ban> BanKeeper::restore() {
 void BanKeeper::stand_aside() {
   const std::scoped_lock lock(file_mutex_, mutex_);
   standing_aside_ = true;
+  if (entrances_) entrances_->stand_aside();
 }
 
 void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std::vector<Prefix>& exempt) {
@@ -149,10 +161,11 @@ Result<> BanKeeper::impose(const Ban& ban) {
                 BanList::kCapacity);
   }
   removals_.erase(ban.prefix);
-  const std::vector<PortRange>& ports =
-      ban.is_manual() || !ban.ports.empty() ? ban.ports : parts_.listening_ports;
+  const bool at_entrances = !ban.is_manual() && ban.ports.empty();
+  const std::vector<PortRange>& ports = at_entrances ? parts_.listening_ports : ban.ports;
   if (parts_.kernel != nullptr && (ban.is_manual() || !ports.empty())) {
-    if (const auto put = parts_.kernel->put({ban.prefix, ban.until, ports}); !put && throttle.admit())
+    if (const auto put = parts_.kernel->put({ban.prefix, ban.until, ports, at_entrances});
+        !put && throttle.admit())
       log::warning("{}; it holds in the proxy alone", put.error());
   }
   parts_.disconnect(ban.prefix);
@@ -271,7 +284,9 @@ Result<> BanKeeper::store() {
 
 void BanKeeper::tend(Nanos now) {
   static log::Throttle throttle(kMinute);
-  PrefixSet own(own_addresses());
+  std::vector<Address> addresses = interface_addresses();
+  PrefixSet own(own_addresses(addresses));
+  if (entrances_) entrances_->tend(std::move(addresses), now);
   std::unique_lock lock(mutex_);
   if (standing_aside_) return;
   own_ = std::move(own);

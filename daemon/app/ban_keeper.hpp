@@ -1,9 +1,11 @@
 #pragma once
 
 #include <mutex>
+#include <optional>
 #include <set>
 
 #include "app/ban_file.hpp"
+#include "app/entrance_keeper.hpp"
 #include "app/identity.hpp"
 #include "base/prefix_set.hpp"
 #include "kernel/ban_table.hpp"
@@ -62,6 +64,7 @@ class BanKeeper {
   const Parts parts_;
   const std::string file_;
   const std::string origin_;
+  std::optional<EntranceKeeper> entrances_;  // with a kernel
 
   std::mutex file_mutex_;  // taken first
   mutable std::mutex mutex_;

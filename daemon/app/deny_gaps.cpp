@@ -7,17 +7,13 @@
 namespace rlbpf {
 namespace {
 
-bool holds_whole(const Prefix& outer, const Prefix& inner) {
-  return outer.length <= inner.length && outer.contains(inner.first);
-}
-
 // Halves `part` until each piece is clear of the gap.
 void add_denied_pieces(Prefix part, const DenyGap& gap, const std::vector<Prefix>& sorted_allow,
                        std::vector<Prefix>& deny) {
   // A piece is longer than its entry, and must not beat an allowed prefix that the entry lost to.
   if (std::ranges::binary_search(sorted_allow, part)) return;
-  const auto within = std::ranges::find_if(
-      gap.left_out, [&](const HostNetwork& each) { return holds_whole(part, each.prefix); });
+  const auto within =
+      std::ranges::find_if(gap.left_out, [&](const HostNetwork& each) { return part.covers(each.prefix); });
   if (within == gap.left_out.end()) return deny.push_back(part);
   if (within->prefix == part) return;
   for (const Address end : {part.first, part.last()})
@@ -48,8 +44,8 @@ std::vector<DenyGap> find_deny_gaps(const Policy& policy, const std::vector<Host
     const Address last = entry.last();
     for (auto each = std::ranges::lower_bound(host, entry, {}, &HostNetwork::prefix);
          each != host.end() && each->prefix.first <= last; ++each) {
-      if (holds_whole(entry, each->prefix) &&
-          (gap.left_out.empty() || !holds_whole(gap.left_out.back().prefix, each->prefix)))
+      if (entry.covers(each->prefix) &&
+          (gap.left_out.empty() || !gap.left_out.back().prefix.covers(each->prefix)))
         gap.left_out.push_back(*each);
     }
     if (!gap.left_out.empty()) gaps.push_back(std::move(gap));

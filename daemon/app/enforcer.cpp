@@ -1,5 +1,9 @@
 #include "app/enforcer.hpp"
 
+#include <algorithm>
+
+#include "base/log.hpp"
+
 namespace rlbpf {
 
 std::vector<Prefix> Enforcer::exempt_addresses(const Policy& policy) const {
@@ -30,24 +34,19 @@ Result<> Enforcer::enforce(const std::shared_ptr<Policy>& policy, const std::fun
   std::vector<HostNetwork> host = policy->deny.empty() ? host_ : find_host_networks(host_);
   std::vector<DenyGap> gaps = find_deny_gaps(*policy, host);
   const std::shared_ptr<const Policy> narrowed = with_deny_gaps(policy, gaps);
-  const std::vector<Prefix> exempt = exempt_addresses(*policy);
-  const Result<> switched = [&]() -> Result<> {
-    if (kernel_ == nullptr) return commit();
-    auto program = kernel_->prepare(*narrowed, exempt);
-    RLBPF_CHECK(program);
-    RLBPF_CHECK(commit());
-    return kernel_->activate(std::move(*program));
-  }();
+  const Result<> switched =
+      kernel_ != nullptr ? load_kernel(*narrowed, exempt_addresses(*policy), commit) : commit();
   if (!switched) {
     if (previous) want_upstreams(previous->policy());
     return switched;
   }
-  exempt_ = exempt;
   written_ = policy;
   host_ = std::move(host);
   gaps_ = std::move(gaps);
   ruleset_ = std::make_shared<const Ruleset>(narrowed, keys_, steady_now(), previous.get());
   deploy();
+  // The daemon logs all its notices when it starts.
+  if (!previous) logged_notices_ = notices();
   return {};
 }
 
@@ -56,18 +55,52 @@ void Enforcer::deploy() const {
   if (proxy_ != nullptr) proxy_->deploy({ruleset(), options_.upstream, resolver_.addresses()});
 }
 
-Result<> Enforcer::load_kernel(const Policy& policy, std::vector<Prefix> exempt) {
+Result<> Enforcer::load_kernel(const Policy& policy, std::vector<Prefix> exempt,
+                               const std::function<Result<>()>& commit) {
+  // Before the image is compiled, so that follow_devices() notices a device that changes meanwhile.
+  auto devices = find_rule_devices(policy);
+  RLBPF_CHECK(devices);
   auto program = kernel_->prepare(policy, exempt);
   RLBPF_CHECK(program);
+  if (commit) RLBPF_CHECK(commit());
   RLBPF_CHECK(kernel_->activate(std::move(*program)));
   exempt_ = std::move(exempt);
+  devices_ = std::move(*devices);
   return {};
+}
+
+std::vector<std::string> Enforcer::notices() const {
+  const std::shared_ptr<const Ruleset> current = ruleset();
+  if (kernel_ == nullptr || !current) return {};
+  return rule_interface_notices(current->policy(), kernel_->status());
 }
 
 void Enforcer::follow_host() {
   // An apply that is under way looks at the host itself.
   const std::unique_lock lock(mutex_, std::try_to_lock);
-  if (!lock || !written_ || written_->deny.empty()) return;
+  if (!lock || !written_) return;
+  if (!written_->deny.empty()) follow_networks();
+  if (kernel_ != nullptr) follow_devices();
+}
+
+void Enforcer::follow_devices() {
+  const std::shared_ptr<const Ruleset> current = ruleset();
+  std::vector<std::string> found = notices();
+  if (find_rule_devices(current->policy()) != devices_) {
+    if (const Result<> loaded = load_kernel(current->policy(), exempt_)) {
+      log::info("the packet rules follow a change of their interfaces");
+    } else {
+      found.push_back("cannot fit the packet rules to their interfaces: " + loaded.error() +
+                      "; trying again");
+    }
+  }
+  for (const std::string& notice : found) {
+    if (std::ranges::count(logged_notices_, notice) == 0) log::warning("{}", notice);
+  }
+  logged_notices_ = std::move(found);
+}
+
+void Enforcer::follow_networks() {
   std::vector<HostNetwork> host = find_host_networks(host_);
   if (host == host_) return;
   if (std::vector<DenyGap> gaps = find_deny_gaps(*written_, host); gaps != gaps_) {

@@ -7,6 +7,7 @@
 #include "app/ban_keeper.hpp"
 #include "app/deny_gaps.hpp"
 #include "app/options.hpp"
+#include "kernel/rule_interfaces.hpp"
 #include "limiter/ruleset.hpp"
 #include "net/resolver.hpp"
 #include "proxy/server.hpp"
@@ -25,8 +26,11 @@ class Enforcer {
   Result<> enforce(const std::shared_ptr<Policy>& policy, const std::function<Result<>()>& commit);
   // Call it when a name resolves differently.
   void follow_addresses() { refresh(false); }
-  // Call it often: it moves the deny list's gaps when the host's networks, resolvers or DHCP server change.
+  // Call it often: it moves the deny list's gaps when the host's networks, resolvers or DHCP server change,
+  // and follows the interfaces that packet rules name.
   void follow_host();
+  // Of packet rules that name an interface where they cannot apply.
+  std::vector<std::string> notices() const;
   // Puts this daemon's programs back, after another may have replaced them.
   void reclaim_kernel() { refresh(true); }
   std::shared_ptr<const Ruleset> ruleset() const { return ruleset_.load(); }
@@ -35,7 +39,10 @@ class Enforcer {
   // The daemon's own peers, which the kernel never limits.
   std::vector<Prefix> exempt_addresses(const Policy& policy) const;
   void deploy() const;
-  Result<> load_kernel(const Policy& policy, std::vector<Prefix> exempt);
+  Result<> load_kernel(const Policy& policy, std::vector<Prefix> exempt,
+                       const std::function<Result<>()>& commit = {});
+  void follow_networks();
+  void follow_devices();
   void refresh(bool reload_kernel);
 
   const RunOptions& options_;
@@ -50,6 +57,8 @@ class Enforcer {
   std::shared_ptr<const Policy> written_;  // the ruleset's policy, before `gaps_` were cut into it
   std::vector<HostNetwork> host_;
   std::vector<DenyGap> gaps_;
+  RulesByDevice devices_;  // as the kernel has them
+  std::vector<std::string> logged_notices_;
   std::atomic<std::shared_ptr<const Ruleset>> ruleset_;
 };
 

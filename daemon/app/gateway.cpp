@@ -177,6 +177,7 @@ std::vector<std::string> Gateway::setup_notices() const {
   }
   const auto ruleset = enforcer->ruleset();
   if (kernel) std::ranges::move(handshake_notices(ruleset->policy()), std::back_inserter(notices));
+  std::ranges::move(enforcer->notices(), std::back_inserter(notices));
   if (!(options.listen.empty() && options.tls_listen.empty()) && options.upstream.empty() &&
       std::ranges::all_of(ruleset->policy().routes,
                           [](const Route& route) { return route.upstream.empty() && !route.reply; })) {

@@ -57,6 +57,7 @@ struct Prefix {
   bool contains(Address address) const {
     return address.is_v4() == is_v4() && address.masked(length) == first;
   }
+  bool covers(const Prefix& other) const { return length <= other.length && contains(other.first); }
   bool overlaps(const Prefix& other) const { return contains(other.first) || other.contains(first); }
   // A single address has no "/32" or "/128".
   std::string to_string() const;

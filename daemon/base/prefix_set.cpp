@@ -25,7 +25,7 @@ bool PrefixSet::overlaps(const Prefix& prefix) const {
 
 bool PrefixSet::covers(const Prefix& prefix) const {
   const Prefix* nearest = at_or_before(prefix.first, prefix.is_v4());
-  return nearest != nullptr && nearest->length <= prefix.length && nearest->contains(prefix.first);
+  return nearest != nullptr && nearest->covers(prefix);
 }
 
 }  // namespace rlbpf

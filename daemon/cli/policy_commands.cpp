@@ -14,6 +14,7 @@ Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded,
                       const Diagnostics& diagnostics) {
   v1::PolicyCheck check;
   check.set_valid(loaded.policy != nullptr);
+  if (loaded.policy) check.set_deny_entries(loaded.policy->deny.size());
   for (const Diagnostic& diagnostic : diagnostics.all()) *check.add_diagnostics() = to_message(diagnostic);
   if (arguments.json) {
     fmt::print("{}\n", to_json(check));

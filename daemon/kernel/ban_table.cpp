@@ -38,6 +38,10 @@ void mark(std::uint64_t* filter, const Prefix& prefix) {
   }
 }
 
+void unpin_bans(const std::string& folder) {
+  for (const char* name : {kTriePin, kWordsPin}) unlink((folder + name).c_str());
+}
+
 }  // namespace
 
 Result<BanTable> BanTable::of(Descriptor trie, Descriptor words) {
@@ -49,7 +53,19 @@ Result<BanTable> BanTable::of(Descriptor trie, Descriptor words) {
   return table;
 }
 
-Result<BanTable> BanTable::create() {
+Result<BanTable> BanTable::with_entrances(Result<BanTable> table, Result<EntranceTable> entrances) {
+  RLBPF_CHECK(entrances);
+  if (table) table->entrances_ = std::move(*entrances);
+  return table;
+}
+
+Result<BanTable> BanTable::create() { return with_entrances(create_bans(), EntranceTable::create()); }
+
+Result<BanTable> BanTable::open_pinned(const std::string& folder) {
+  return with_entrances(open_bans(folder), EntranceTable::open_pinned(folder));
+}
+
+Result<BanTable> BanTable::create_bans() {
   LibbpfOptions<bpf_map_create_opts> options;
   options.map_flags = BPF_F_NO_PREALLOC;
   // One spare, as some kernels refuse to replace an entry of a full trie.
@@ -60,12 +76,12 @@ Result<BanTable> BanTable::create() {
                                                        sizeof(__u64), RLBPF_BAN_WORDS, &options)));
 }
 
-Result<BanTable> BanTable::open_pinned(const std::string& folder) {
+Result<BanTable> BanTable::open_bans(const std::string& folder) {
   if (auto pinned = of(Descriptor(bpf_obj_get((folder + kTriePin).c_str())),
                        Descriptor(bpf_obj_get((folder + kWordsPin).c_str()))))
     return pinned;
-  unpin(folder);
-  auto table = create();
+  unpin_bans(folder);
+  auto table = create_bans();
   if (table && (bpf_obj_pin(table->trie_fd(), (folder + kTriePin).c_str()) != 0 ||
                 bpf_obj_pin(table->words_fd(), (folder + kWordsPin).c_str()) != 0)) {
     return fail("cannot pin the kernel's table of bans in {}: {}", folder, describe_errno());
@@ -74,7 +90,8 @@ Result<BanTable> BanTable::open_pinned(const std::string& folder) {
 }
 
 void BanTable::unpin(const std::string& folder) {
-  for (const char* name : {kTriePin, kWordsPin}) unlink((folder + name).c_str());
+  unpin_bans(folder);
+  EntranceTable::unpin(folder);
 }
 
 std::vector<BanTable::Entry> BanTable::load() {
@@ -92,6 +109,7 @@ std::vector<BanTable::Entry> BanTable::load() {
                                    from_kernel_time(static_cast<Nanos>(ban.until))});
     for (const auto& range : std::span(ban.ports).first(ban.port_ranges))
       entry.ports.push_back({range[0], range[1]});
+    entry.at_entrances = rlbpf_bans_entrances(&ban) != 0;
     counters_[entry.prefix] = ban.counter;
   }
   return entries;
@@ -117,8 +135,9 @@ Result<> BanTable::put(const Entry& entry) {
   rlbpf_ban ban{.until = static_cast<__u64>(to_kernel_time(entry.until)),
                 .counter = counters_[entry.prefix],
                 .length = static_cast<__u16>(key.length)};
-  for (const PortRange range :
-       std::span(entry.ports).first(std::min(entry.ports.size(), bounds::kBanPortRanges))) {
+  const std::size_t room = bounds::kBanPortRanges - (entry.at_entrances ? 1 : 0);
+  if (entry.at_entrances) ban.ports[room][0] = 1;
+  for (const PortRange range : std::span(entry.ports).first(std::min(entry.ports.size(), room))) {
     ban.ports[ban.port_ranges][0] = range.first;
     ban.ports[ban.port_ranges++][1] = range.last;
   }

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "base/descriptor.hpp"
+#include "kernel/entrance_table.hpp"
 #include "policy/policy.hpp"
 
 namespace rlbpf {
@@ -20,6 +21,8 @@ class BanTable {
     Prefix prefix;
     Nanos until = 0;               // on the steady clock
     std::vector<PortRange> ports;  // none means all traffic
+    // It covers the entrances instead. `ports` is then for a release that knows none, should it take over.
+    bool at_entrances = false;
   };
 
   static Result<BanTable> create();
@@ -28,6 +31,9 @@ class BanTable {
 
   int trie_fd() const { return trie_.get(); }
   int words_fd() const { return words_map_.get(); }
+
+  EntranceTable& entrances() { return entrances_; }
+  const EntranceTable& entrances() const { return entrances_; }
 
   // Reads what the table holds, which another daemon may have written.
   std::vector<Entry> load();
@@ -39,10 +45,14 @@ class BanTable {
 
  private:
   static Result<BanTable> of(Descriptor trie, Descriptor words);
+  static Result<BanTable> create_bans();
+  static Result<BanTable> open_bans(const std::string& folder);
+  static Result<BanTable> with_entrances(Result<BanTable> table, Result<EntranceTable> entrances);
   void set_free_counters();
 
   Descriptor trie_;
   Descriptor words_map_;
+  EntranceTable entrances_;
   std::shared_ptr<std::uint64_t[]> words_;
   absl::flat_hash_map<Prefix, std::uint32_t> counters_;
   std::vector<std::uint32_t> free_counters_;

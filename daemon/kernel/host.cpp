@@ -23,6 +23,8 @@ namespace {
 
 // Marks the mounts that a daemon made, for its successors too.
 constexpr const char* kMountSource = "rlbpf";
+// ARPHRD_IP6GRE, which the C library does not define.
+constexpr int kIp6GreLinkType = 823;
 
 // The line of a process's mount table for a file system, if it has one.
 std::string mount_line(std::string_view process, dev_t file_system) {
@@ -61,6 +63,11 @@ Result<std::optional<Interface>> find_interface(const std::string& name) {
     case ARPHRD_LOOPBACK: return Interface{name, index, Framing::ethernet};
     case ARPHRD_NONE:
     case ARPHRD_RAWIP:
+    case ARPHRD_TUNNEL:
+    case ARPHRD_TUNNEL6:
+    case ARPHRD_SIT:
+    case ARPHRD_IPGRE:
+    case kIp6GreLinkType:
     case ARPHRD_PPP: return Interface{name, index, Framing::bare_ip};
     default:
       return fail(

@@ -11,6 +11,8 @@
 #include <numeric>
 
 #include "base/crypto.hpp"
+#include "base/log.hpp"
+#include "kernel/rule_interfaces.hpp"
 #include "kernel/socket_traits.hpp"
 #include "policy/bounds.hpp"
 
@@ -72,6 +74,7 @@ class ImageCompiler {
         for (const Prefix& prefix : policy_.packets[index].sources)
           entries.push_back({prefix, kFirstRuleValue + index});
       }
+      add_host_facts();
     }
     rank_rules();
     add_own_rules();
@@ -149,14 +152,23 @@ class ImageCompiler {
       config_.source_ports[config_.source_port_count++] = {range.first, range.last, bit};
       config_.source_port_rules |= bit;
     }
-    if (rule.reply) {
-      (*rule.reply ? config_.reply_rules : config_.not_reply_rules) |= bit;
+    if (rule.reply) (*rule.reply ? config_.reply_rules : config_.not_reply_rules) |= bit;
+    if (!rule.interfaces.empty()) config_.interface_rules |= bit;
+    config_.conditional_rules =
+        config_.destination_rules | config_.source_port_rules | config_.reply_rules | config_.not_reply_rules;
+  }
+
+  // What the rules' conditions need to know of this host.
+  void add_host_facts() {
+    if ((config_.reply_rules | config_.not_reply_rules) != 0) {
       const PortRange local = local_port_range();
       config_.first_local_port = local.first;
       config_.last_local_port = local.last;
     }
-    config_.conditional_rules =
-        config_.destination_rules | config_.source_port_rules | config_.reply_rules | config_.not_reply_rules;
+    const auto devices = find_rule_devices(policy_);
+    if (!devices) return log::error("rules that name interfaces match nothing: {}", devices.error());
+    for (const auto& [index, rules] : *devices)
+      config_.interfaces[config_.interface_count++] = {index, rules};
   }
 
   // By the time that a full-sized packet takes to earn.

@@ -1,7 +1,9 @@
 #pragma once
 
+#include <array>
 #include <memory>
 #include <string>
+#include <utility>
 
 #include "base/clock.hpp"
 #include "base/descriptor.hpp"
@@ -26,6 +28,14 @@ class Ledger {
 
   BanTable& bans() { return bans_; }
   const BanTable& bans() const { return bans_; }
+
+  // The maps that every program shares, by their names in it.
+  std::array<std::pair<const char*, int>, 4> shared_maps() const {
+    return {{{"ledger", fd()},
+             {"bans", bans_.trie_fd()},
+             {"ban_words", bans_.words_fd()},
+             {"ban_entrances", bans_.entrances().fd()}}};
+  }
 
   int fd() const { return map_.get(); }
   const rlbpf_ledger_header& header() const { return header_; }

@@ -29,6 +29,16 @@ struct Ban {
   }
 };
 
+// Is told by the proxy how clients reach it, which is where their bans must hold. Safe from any thread.
+class EntranceObserver {
+ public:
+  virtual void note_listener(const Endpoint& bound) = 0;
+  virtual void note_banned_arrival(const Endpoint& dialled, Nanos now) = 0;
+
+ protected:
+  ~EntranceObserver() = default;
+};
+
 // The bans in force, and who has been banned before. Safe from any thread. It reads no clock.
 class BanList {
  public:
@@ -51,6 +61,10 @@ class BanList {
 
   void forget_bans_ended_before(Nanos time);
 
+  // Set before any worker listens. Null if the kernel enforces no bans.
+  void set_observer(EntranceObserver* observer) { observer_ = observer; }
+  EntranceObserver* observer() const { return observer_; }
+
   std::optional<Ban> find(const Prefix& prefix) const;
   void for_each(const std::function<void(const Ban&)>& visit) const;
   std::size_t size() const { return size_.load(std::memory_order_relaxed); }
@@ -69,6 +83,7 @@ class BanList {
   std::map<std::pair<bool, int>, std::size_t> lengths_;  // how many bans there are, by is_v4 and length
   absl::flat_hash_map<std::pair<Prefix, bool>, Record> records_;
   PrefixTable spared_;
+  EntranceObserver* observer_ = nullptr;
   std::atomic<std::size_t> size_{0};
 };
 

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <functional>
 
 #include "base/text.hpp"
 #include "limiter/route_finder.hpp"
@@ -44,17 +45,14 @@ bool route_covers(const RouteMatch& outer, const RouteMatch& inner) {
 
 bool rule_covers(const PacketRule& outer, const PacketRule& inner) {
   const auto range_covers = [](PortRange a, PortRange b) { return a.first <= b.first && b.last <= a.last; };
-  const auto prefix_covers = [](const Prefix& a, const Prefix& b) {
-    return a.length <= b.length && a.contains(b.first);
-  };
   constexpr std::size_t kMostCompared = 1'000'000;
   return (!outer.syn || outer.syn == inner.syn) && list_covers(outer.protocols, inner.protocols) &&
          list_covers(outer.ports, inner.ports, range_covers) &&
-         (!outer.reply || outer.reply == inner.reply) &&
+         (!outer.reply || outer.reply == inner.reply) && list_covers(outer.interfaces, inner.interfaces) &&
          list_covers(outer.source_ports, inner.source_ports, range_covers) &&
-         list_covers(outer.destinations, inner.destinations, prefix_covers) &&
+         list_covers(outer.destinations, inner.destinations, std::mem_fn(&Prefix::covers)) &&
          outer.sources.size() * inner.sources.size() <= kMostCompared &&
-         list_covers(outer.sources, inner.sources, prefix_covers);
+         list_covers(outer.sources, inner.sources, std::mem_fn(&Prefix::covers));
 }
 
 void lint_routes(const Policy& policy, Diagnostics& diagnostics) {
@@ -131,7 +129,8 @@ void warn_of_own_traffic(const PacketRule& rule, std::span<const PacketRule> ear
   const auto meets = [&](std::uint8_t protocol) {
     return rule.protocols.empty() || std::ranges::count(rule.protocols, protocol) > 0;
   };
-  const auto is_shielded = [&](const PacketRule& traffic) {
+  const auto is_shielded = [&](PacketRule traffic) {
+    traffic.interfaces = rule.interfaces;
     return std::ranges::any_of(earlier, [&](const PacketRule& each) { return rule_covers(each, traffic); });
   };
   const auto warn = [&](std::string message) {

@@ -6,6 +6,9 @@
 #include <sys/un.h>
 
 #include <algorithm>
+#include <array>
+#include <cstdio>
+#include <fstream>
 
 namespace rlbpf {
 namespace {
@@ -70,6 +73,41 @@ Endpoint local_endpoint(int socket) {
   socklen_t size = sizeof address;
   getsockname(socket, reinterpret_cast<sockaddr*>(&address), &size);
   return Endpoint::from_sockaddr(reinterpret_cast<sockaddr*>(&address));
+}
+
+Endpoint original_destination(int socket) {
+  // SO_ORIGINAL_DST and IP6T_SO_ORIGINAL_DST, whose headers clash with the C library's.
+  constexpr int kOriginalDestination = 80;
+  const Endpoint local = local_endpoint(socket);
+  sockaddr_storage address{};
+  socklen_t size = sizeof address;
+  // It fails where connections are not tracked, and so not translated either.
+  if (getsockopt(socket, local.address.is_v4() ? SOL_IP : SOL_IPV6, kOriginalDestination, &address, &size) !=
+      0)
+    return local;
+  return Endpoint::from_sockaddr(reinterpret_cast<sockaddr*>(&address));
+}
+
+std::vector<Endpoint> listening_endpoints() {
+  std::vector<Endpoint> found;
+  for (const char* path : {"/proc/self/net/tcp", "/proc/self/net/tcp6"}) {
+    std::ifstream table(path);
+    std::string line;
+    std::getline(table, line);
+    while (std::getline(table, line)) {
+      std::array<char, 33> hex{};
+      std::uint16_t port = 0;
+      unsigned state = 0;
+      const int fields = std::sscanf(line.c_str(), "%*s %32[0-9A-F]:%hx %*s %x", hex.data(), &port, &state);
+      // Listeners come first, and the connections after them may be very many.
+      if (fields != 3 || state != TCP_LISTEN) break;
+      std::array<std::uint32_t, 4> words{};
+      const int count =
+          std::sscanf(hex.data(), "%8x%8x%8x%8x", words.data(), &words[1], &words[2], &words[3]);
+      found.push_back({Address::from_bytes(words.data(), count * sizeof words[0]), port});
+    }
+  }
+  return found;
 }
 
 Result<Descriptor> start_connecting(const Endpoint& endpoint) {

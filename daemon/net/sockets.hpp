@@ -13,6 +13,10 @@ namespace rlbpf {
 // there.
 Result<std::vector<Descriptor>> listen_on(Endpoint endpoint, std::size_t count);
 Endpoint local_endpoint(int socket);
+// What the client of an accepted connection dialled, before any DNAT or REDIRECT on this host.
+Endpoint original_destination(int socket);
+// Where this host's TCP sockets listen.
+std::vector<Endpoint> listening_endpoints();
 // These two return before the connection is made.
 Result<Descriptor> start_connecting(const Endpoint& endpoint);
 Result<Descriptor> start_connecting(const std::string& unix_path);

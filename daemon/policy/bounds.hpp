@@ -21,6 +21,7 @@ constexpr std::size_t kWindows = 8;
 constexpr std::size_t kKeyParts = 8;
 constexpr std::size_t kPacketRules = 64;
 constexpr std::size_t kPacketConditions = 256;
+constexpr std::size_t kRuleInterfaces = 64;  // different names; the members of bonds need room too
 constexpr std::size_t kBanPortRanges = 16;
 constexpr std::size_t kListedAddresses = 4'000'000;
 constexpr std::size_t kKeys = 4'000'000;

@@ -89,6 +89,7 @@ struct PacketRule {
   std::vector<Prefix> sources;
   std::vector<Prefix> destinations;
   std::vector<PortRange> source_ports;
+  std::vector<std::string> interfaces;
   std::optional<bool> syn;
   std::optional<bool> reply;
   bool counts_handshakes = false;

@@ -1,6 +1,8 @@
+#include <net/if.h>
 #include <netinet/in.h>
 
 #include <algorithm>
+#include <set>
 
 #include "base/text.hpp"
 #include "policy/bounds.hpp"
@@ -41,8 +43,20 @@ std::vector<Prefix> read_addresses(const Value& list) {
   return prefixes;
 }
 
+Result<std::string> parse_interface_name(std::string_view name) {
+  if (name.empty() || name.size() >= IFNAMSIZ)
+    return fail("an interface name has from 1 to {} characters", IFNAMSIZ - 1);
+  if (name.contains('*') || name.ends_with('+'))
+    return fail("wildcards are not supported; list each interface");
+  if (std::ranges::any_of(name, [](unsigned char each) { return each <= ' ' || each == '/' || each == ','; }))
+    return fail("'{}' is not an interface name; write several as a list, such as [eth0, eth1]",
+                printable(name));
+  return std::string(name);
+}
+
 void read_packet_match(const Value& match, PacketRule& rule) {
-  match.allow_fields({"protocol", "ports", "source_ports", "syn", "reply", "sources", "destinations"});
+  match.allow_fields(
+      {"protocol", "ports", "source_ports", "syn", "reply", "sources", "destinations", "interfaces"});
   bool any = false;
   for (const Value& item : match["protocol"].some_items()) {
     const Protocols protocols = item.parsed(parse_protocol).value_or(Protocols{});
@@ -56,6 +70,9 @@ void read_packet_match(const Value& match, PacketRule& rule) {
   rule.reply = match["reply"].boolean();
   rule.sources = read_addresses(match["sources"]);
   rule.destinations = read_addresses(match["destinations"]);
+  for (const Value& item : match["interfaces"].some_items()) {
+    if (auto name = item.required().parsed(parse_interface_name)) rule.interfaces.push_back(std::move(*name));
+  }
 
   if (rule.syn.value_or(false)) {
     if (rule.protocols.empty()) rule.protocols = {IPPROTO_TCP};
@@ -113,7 +130,9 @@ void read_count(const Value& item, PacketRule& rule) {
 // The kernel goes through these one by one.
 void check_conditions(const Value& match, const Policy& policy) {
   std::size_t destinations = 0, source_ports = 0;
+  std::set<std::string_view> interfaces;
   for (const PacketRule& rule : policy.packets) {
+    interfaces.insert(rule.interfaces.begin(), rule.interfaces.end());
     destinations += rule.destinations.size();
     source_ports += rule.source_ports.size();
   }
@@ -121,6 +140,10 @@ void check_conditions(const Value& match, const Policy& policy) {
       fmt::format("more than the limit of {} over all packet rules", bounds::kPacketConditions);
   if (destinations > bounds::kPacketConditions && match["destinations"]) match["destinations"].error(cause);
   if (source_ports > bounds::kPacketConditions && match["source_ports"]) match["source_ports"].error(cause);
+  if (interfaces.size() > bounds::kRuleInterfaces && match["interfaces"]) {
+    match["interfaces"].error(fmt::format("more than the limit of {} different names over all packet rules",
+                                          bounds::kRuleInterfaces));
+  }
 }
 
 PacketRule read_rule(const Value& item, const Policy& policy) {

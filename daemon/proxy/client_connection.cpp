@@ -3,6 +3,7 @@
 #include <sys/socket.h>
 
 #include "base/log.hpp"
+#include "net/sockets.hpp"
 #include "proxy/http1_codec.hpp"
 #include "proxy/http2_codec.hpp"
 #include "proxy/proxy_protocol.hpp"
@@ -71,8 +72,16 @@ void ClientConnection::reset_on_close() {
   setsockopt(stream.fd(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
 }
 
+void ClientConnection::report_entrance() {
+  EntranceObserver* observer = worker_.services().bans.observer();
+  if (observer == nullptr || role() != Role::proxy || failed_ || std::exchange(entrance_reported_, true))
+    return;
+  observer->note_banned_arrival(original_destination(stream.fd()), loop().now().steady);
+}
+
 // An orderly close would wait for answers that the kernel now drops.
 void ClientConnection::expel() {
+  report_entrance();
   if (codec_) stream.write(output);
   reset_on_close();
   failed_ = true;

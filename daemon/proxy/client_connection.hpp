@@ -56,6 +56,8 @@ class ClientConnection final : public Task, public ListHook {
   // Null for a trusted proxy or an allowed address.
   const std::shared_ptr<ConnectionCounter::Holdings>& holdings() const { return slot_.holdings(); }
   std::size_t held_by_client() const { return holdings() ? holdings()->connections.load() : 0; }
+  // Its client is banned, so the kernel should know the address and port that it came in by.
+  void report_entrance();
   // Sends what it can, and resets the connection.
   void expel();
 
@@ -99,6 +101,7 @@ class ClientConnection final : public Task, public ListHook {
   enum class Opening : std::uint8_t { proxy_header, admission, handshake } opening_ = Opening::proxy_header;
   enum class Turn : std::uint8_t { read, serve } turn_ = Turn::read;
   bool failed_ = false;
+  bool entrance_reported_ = false;
   bool lingering_ = false;
   bool answering_ = false;
   bool awaits_reader_ = false;

@@ -65,8 +65,9 @@ void Exchange::refuse_malformed(const RequestHead& head, Address peer) {
   respond();
 }
 
-void Exchange::start(Downstream& client, RequestHead head, const ClientConnection& connection) {
+void Exchange::start(Downstream& client, RequestHead head, ClientConnection& connection) {
   begin(client, head);
+  connection_ = &connection;
   is_check_ = connection.role() == Role::check;
   is_grpc_ &= !is_check_;
   Address peer = connection.peer();
@@ -206,6 +207,7 @@ void Exchange::act() {
   if (const auto mode = decision_.transaction().fallback())
     stats.fallbacks.at(std::to_underlying(*mode)).add();
   if (client_ == nullptr) return end(kClientLeft, 0);
+  if (decision_.plan().banned_for > 0) connection_->report_entrance();
   answer_.write(decision_, loop().now());
   if (const Reply* reply = decision_.plan().reply; reply != nullptr && answer_.status == 0)
     answer_.set_reply(*reply, reply_values_);

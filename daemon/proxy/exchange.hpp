@@ -23,7 +23,7 @@ class Exchange final : public Task {
   ~Exchange() override;
 
   // `client` may be finished before this returns.
-  void start(Downstream& client, RequestHead head, const ClientConnection& connection);
+  void start(Downstream& client, RequestHead head, ClientConnection& connection);
   // Answers a request of which the codec could read only `head`.
   void reject(Downstream& client, const RequestHead& head, const ClientConnection& connection, int status,
               std::string_view message);
@@ -58,6 +58,7 @@ class Exchange final : public Task {
 
   Worker& worker_;
   Downstream* client_ = nullptr;
+  ClientConnection* connection_ = nullptr;  // valid as long as `client_`
   std::shared_ptr<const Routing> routing_;
   std::shared_ptr<ConnectionCounter::Holdings> claimed_from_;
   Decision decision_;

@@ -3,6 +3,7 @@
 #include <pthread.h>
 
 #include "base/text.hpp"
+#include "net/sockets.hpp"
 #include "proxy/exchange.hpp"
 
 namespace rlbpf {
@@ -51,6 +52,9 @@ std::future<void> Worker::call(std::move_only_function<void()> work) {
 }
 
 void Worker::listen(ListenerSettings settings, Descriptor socket) {
+  if (EntranceObserver* observer = services_.bans.observer();
+      observer != nullptr && settings.role == Role::proxy)
+    observer->note_listener(local_endpoint(socket.get()));
   call([this, settings, socket = std::move(socket)]() mutable {
     listeners_.emplace_back(*this, settings, std::move(socket));
   }).wait();

@@ -28,6 +28,7 @@ enum {
   RLBPF_MOST_USER_RULES = 64,
   RLBPF_MOST_BANS = 1 << 17,
   RLBPF_MOST_BAN_PORTS = 16,
+  RLBPF_MOST_ENTRANCES = 1 << 14,
   // The words of the bans: a filter with a bit for each IPv4 /22 and each hash of an IPv6 /32, then the
   // counters.
   RLBPF_BAN_V4_SHIFT = 10,
@@ -229,6 +230,13 @@ struct rlbpf_ban {
 };
 RLBPF_ASSERT_SIZE(rlbpf_ban, 80);
 
+// An address and port, as they arrive, that lead to one of the daemon's listeners. The key of a pinned map.
+struct rlbpf_entrance {
+  struct rlbpf_address address;
+  __u64 port;
+};
+RLBPF_ASSERT_SIZE(rlbpf_entrance, 24);
+
 struct rlbpf_usage {
   struct rlbpf_address client;
   __u64 bucket_hash;
@@ -260,6 +268,12 @@ RLBPF_INLINE __u32 rlbpf_source_set(__u64 bucket_hash, __u32 source_sets) {
 RLBPF_INLINE __u32 rlbpf_ban_filter_bit(__u32 top, int is_v6) {
   if (!is_v6) return top >> RLBPF_BAN_V4_SHIFT;
   return (1U << (32 - RLBPF_BAN_V4_SHIFT)) + (top * 2654435761U >> (32 - RLBPF_BAN_V6_BITS));
+}
+
+// Such a ban has an empty range, from 1 to 0, in its last place. Releases that know no entrances never read
+// that far, and go by the ranges before it.
+RLBPF_INLINE int rlbpf_bans_entrances(const struct rlbpf_ban* ban) {
+  return ban->ports[RLBPF_MOST_BAN_PORTS - 1][0] > ban->ports[RLBPF_MOST_BAN_PORTS - 1][1];
 }
 
 RLBPF_INLINE __u64 rlbpf_cost(__u64 tokens, __u64 price, __u32 price_shift) {

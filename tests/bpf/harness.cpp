@@ -68,6 +68,10 @@ void Harness::ban(std::string_view prefix, Nanos length, std::vector<PortRange> 
   must(ledger_.bans().put({must(Prefix::parse(prefix)), now_ + length, std::move(ports)}));
 }
 
+void Harness::ban_at_entrances(std::string_view prefix, Nanos length) {
+  must(ledger_.bans().put({must(Prefix::parse(prefix)), now_ + length, {{80, 80}}, true}));
+}
+
 void Harness::advance(Nanos duration) {
   now_ += duration;
   publish_time();

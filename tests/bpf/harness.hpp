@@ -40,6 +40,8 @@ class Harness {
   void advance(Nanos duration);
   // No ports means all traffic.
   void ban(std::string_view prefix, Nanos length, std::vector<PortRange> ports = {});
+  void ban_at_entrances(std::string_view prefix, Nanos length);
+  EntranceTable& entrances() { return ledger_.bans().entrances(); }
 
   // With `repeat` the kernel loops by itself, which is far faster but gives only the last verdict.
   Verdict send(const Frame& frame, int repeat = 1) const;

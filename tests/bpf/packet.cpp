@@ -55,6 +55,9 @@ Packet Packet::from_port(std::uint16_t port) const { return with(&Packet::source
 Packet Packet::with_hop_limit(std::uint8_t hops) const { return with(&Packet::hop_limit_, hops); }
 Packet Packet::with_payload(std::size_t bytes) const { return with(&Packet::payload_bytes_, bytes); }
 Packet Packet::with_ether_type(std::uint16_t type) const { return with(&Packet::ether_type_, type); }
+Packet Packet::in_pppoe(std::size_t protocol_bytes) const {
+  return with(&Packet::ppp_protocol_bytes_, protocol_bytes);
+}
 Packet Packet::without_ethernet() const { return with(&Packet::framing_, Framing::bare_ip); }
 Packet Packet::with_ipv4_options(std::size_t words) const { return with(&Packet::option_words_, words); }
 Packet Packet::cut_by(std::size_t bytes) const { return with(&Packet::cut_bytes_, bytes); }
@@ -107,6 +110,12 @@ Bytes Packet::ethernet_header() const {
   Bytes out;
   append(out, {{6, kHostMac}, {6, kSenderMac}});
   for (const std::uint16_t tag_type : tags_) append(out, {{2, tag_type}, {2, kVlan}});
+  if (ppp_protocol_bytes_ != 0) {
+    // The session's length is left at zero, as the programs do not read it.
+    append(out, {{2, ETH_P_PPP_SES}, {1, 0x11}, {1, 0}, {2, 1}, {2, 0}});
+    append(out, {{ppp_protocol_bytes_, ether_type_.value_or(source_.is_v4() ? 0x21 : 0x57)}});
+    return out;
+  }
   append(out, {{2, ether_type_.value_or(source_.is_v4() ? ETH_P_IP : ETH_P_IPV6)}});
   return out;
 }

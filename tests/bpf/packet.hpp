@@ -44,6 +44,8 @@ class Packet {
   // Adds a VLAN tag inside those already there.
   Packet tagged(std::uint16_t tag_type) const;
   Packet with_ether_type(std::uint16_t type) const;
+  // In a PPPoE session, inside any tags. PPP's protocol field has 2 bytes, or 1 if it is compressed.
+  Packet in_pppoe(std::size_t protocol_bytes = 2) const;
   Packet without_ethernet() const;
   Packet with_ipv4_options(std::size_t words) const;
   Packet with_extension_header(std::uint8_t type) const;
@@ -83,6 +85,7 @@ class Packet {
   Framing framing_ = Framing::ethernet;
   std::vector<std::uint16_t> tags_;
   std::optional<std::uint16_t> ether_type_;
+  std::size_t ppp_protocol_bytes_ = 0;
   Address source_ = client(Family::v4, 0);
   std::uint8_t hop_limit_ = 64;
   std::size_t option_words_ = 0;

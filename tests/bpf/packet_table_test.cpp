@@ -5,6 +5,8 @@
 #include <netinet/ip_icmp.h>
 #include <netinet/tcp.h>
 
+#include <bit>
+
 #include "cases.hpp"
 #include "cpus.hpp"
 
@@ -99,6 +101,73 @@ TEST_P(PacketTable, BehindOtherHeaders) {
           {"above the usual MTU", dns.with_payload(3000), "dns", drop},
           {"above the usual MTU, another port", other.with_payload(3000), "unmatched", pass},
           {"cut off before its ports", other.cut_by(7), "dns", drop},
+      });
+}
+
+TEST_P(PacketTable, InAPppoeSession) {
+  constexpr std::uint16_t kLinkControl = 0xc021;
+  const Packet dns = Packet::udp(53).in_pppoe();
+  expect_cases_from_new_clients(
+      Harness::shared(hook(), kServices),
+      {
+          {"UDP", dns, "dns", drop},
+          {"UDP from another client", dns, "dns", drop},
+          {"another port", Packet::udp(54).in_pppoe(), "unmatched", pass},
+          {"a SYN", Packet::tcp(443, TH_SYN).in_pppoe(), "opening", drop},
+          {"under a tag", dns.tagged(ETH_P_8021Q), "dns", drop},
+          {"under QinQ", dns.tagged(ETH_P_8021AD).tagged(ETH_P_8021Q), "dns", drop},
+          {"a compressed protocol field", dns.in_pppoe(1), "dns", drop},
+          {"PPP's own messages", dns.with_ether_type(kLinkControl), "unmatched", pass},
+          {"discovery", Packet::udp(53).with_ether_type(ETH_P_PPP_DISC), "unmatched", pass},
+      });
+  const Harness& limiter = Harness::shared(hook(), kServices);
+  const std::uint64_t before = limiter.counts("dns").passed.bytes;
+  EXPECT_EQ(limiter.send(dns.from("192.0.2.1")), pass);
+  EXPECT_EQ(limiter.counts("dns").passed.bytes - before, 20 + 8) << "from the IP header on";
+  EXPECT_EQ(limiter.send(Packet::udp(53).from("192.0.2.1")), drop);
+}
+
+TEST_P(PacketTable, DhcpAnswersEscapeADenyList) {
+  const Pinned pinned;
+  const Harness& limiter = Harness::shared(hook(), "deny: [0.0.0.0/0, '::/0']");
+  const Packet offer = Packet::udp(68).from_port(67).from("10.0.0.1");
+  const Packet advertise = Packet::udp(546).from_port(547).from("fe80::1");
+  const std::vector<Case> table{
+      {"an offer", offer, "neighbours", pass},
+      {"an offer behind a tag", offer.tagged(ETH_P_8021Q), "neighbours", pass},
+      {"from another port", offer.from_port(68), "deny", drop},
+      {"to another port", Packet::udp(67).from_port(67), "deny", drop},
+      {"TCP", Packet::tcp(68, TH_ACK).from_port(67).tagged(ETH_P_8021Q), "deny", drop},
+      {"a fragment", offer.fragment(1, 0), "deny", drop},
+      {"IPv4's ports in IPv6", offer.from("fe80::1"), "deny", drop},
+      {"an advertisement", advertise, "neighbours", pass},
+      {"from another port, IPv6", advertise.from_port(546), "deny", drop},
+      {"from beyond the link", advertise.from("2001:db8::1"), "deny", drop},
+  };
+  for (const Case& row : table) expect_case(limiter, row, row.packet);
+  EXPECT_EQ(limiter.passed_of(2100, offer.from("10.0.0.2")), 2000);
+}
+
+TEST_P(PacketTable, ByInterface) {
+  // A test run arrives on loopback.
+  constexpr std::string_view kPolicy = R"(
+packets:
+  - {name: elsewhere, match: {interfaces: [absent0]}, rate: 1/h}
+  - {name: dns, match: {ports: [53], interfaces: [absent0, lo]}, rate: 1/h}
+  - {name: tcp, match: {protocol: tcp, interfaces: lo}, rate: 1/h}
+  - {name: anywhere, match: {ports: [54]}, rate: 1/h}
+)";
+  expect_cases_from_new_clients(
+      Harness::shared(hook(), kPolicy),
+      {
+          {"one of a rule's interfaces", Packet::udp(53), "dns", drop},
+          {"a second rule for that interface", Packet::tcp(9, TH_ACK), "tcp", drop},
+          {"a rule for any", Packet::udp(54), "anywhere", drop},
+          {"only another interface's rule", Packet::udp(9), "unmatched", pass},
+          {"behind a tag", Packet::udp(53).tagged(ETH_P_8021Q), "dns", drop},
+          {"behind a tag, another port", Packet::udp(9).tagged(ETH_P_8021Q), "unmatched", pass},
+          {"a later fragment alone", Packet::udp(9).fragment(1, 1480), "dns", drop},
+          {"ARP", Packet::arp(), "unmatched", pass, Family::v4},
       });
 }
 
@@ -200,6 +269,38 @@ packets:
 
 class PacketTableMerged : public HookTest {};
 INSTANTIATE_TEST_SUITE_P(, PacketTableMerged, testing::Values(Hook::tc), testing::PrintToStringParamName());
+
+class PacketTableTunnel : public HookTest {};
+INSTANTIATE_TEST_SUITE_P(, PacketTableTunnel, testing::Values(Hook::tc), testing::PrintToStringParamName());
+
+// As a GRE device with no single remote hands it to TC.
+Frame behind_outer_gre(const Packet& packet, Family family, std::uint8_t flags) {
+  const std::uint16_t type = family == Family::v4 ? ETH_P_IP : ETH_P_IPV6;
+  // A test run takes the packet's protocol from where an EtherType would be: the start of the outer source.
+  Frame frame = Packet::of_protocol(IPPROTO_GRE)
+                    .from(Address::from_v4(std::uint32_t{type} << 16))
+                    .without_ethernet()
+                    .cut_by(8)
+                    .frame();
+  frame.bytes.insert(frame.bytes.end(),
+                     {flags, 0, static_cast<std::uint8_t>(type >> 8), static_cast<std::uint8_t>(type)});
+  frame.bytes.resize(frame.bytes.size() + sizeof(std::uint32_t) * std::popcount(flags));
+  const Frame inner = packet.without_ethernet().frame();
+  frame.bytes.insert(frame.bytes.end(), inner.bytes.begin(), inner.bytes.end());
+  return frame;
+}
+
+TEST_P(PacketTableTunnel, OuterGreHeadersAreSkipped) {
+  const Harness& limiter = Harness::shared(hook(), kServices);
+  for (const Family family : kFamilies) {
+    // No options, a key, and a checksum with a key and a sequence number.
+    for (const std::uint8_t flags : {0x00, 0x20, 0xb0}) {
+      const Packet dns = Packet::udp(53).from(client(family, flags));
+      EXPECT_EQ(limiter.send(behind_outer_gre(dns, family, flags)), pass);
+      EXPECT_EQ(limiter.send(dns), drop) << name_of(family) << ", flags " << int{flags};
+    }
+  }
+}
 
 TEST_P(PacketTableMerged, PaysForEachSegment) {
   struct Row {

@@ -131,6 +131,7 @@ def test_check_and_apply_say_what_they_loaded_and_left_out(testbed):
     with testbed.gateway.entered():
         checked = rlbpf("policy", "check", daemon.policy_file)
 
+    assert '"deny_entries": 4' in rlbpf("policy", "check", "--json", daemon.policy_file).stdout
     for result in (checked, daemon.apply(policy)):
         assert "4 entries loaded, 2 with this host's addresses left out" in result.stdout
         assert LEFT_OUT in result.stderr

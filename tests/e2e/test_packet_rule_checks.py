@@ -28,6 +28,10 @@ def check(tmp_path):
         ("count: handshakes, match: {reply: true}", "begin with a client's SYN"),
         ("count: handshakes, bandwidth: 1MB/s", "has only a rate"),
         ("match: {protocol: icmp, source_ports: [53]}", "only tcp, udp and sctp have ports"),
+        ("match: {interfaces: [a-very-long-name]}", "from 1 to 15 characters"),
+        ("match: {interfaces: ['eth*']}", "wildcards are not supported"),
+        ("match: {interfaces: 'eth0,eth1'}", "write several as a list"),
+        (f"match: {{interfaces: {[f'eth{n}' for n in range(65)]}}}", "more than the limit of 64"),
         ("match: {destinations: [example.com]}", "example.com"),
         (f"match: {{source_ports: {list(range(1, 515, 2))}}}", "more than the limit of 256"),
     ],
@@ -55,6 +59,14 @@ def test_a_rule_that_cannot_work_is_refused(check, rule, cause):
         (["match: {ports: [22]}", "count: handshakes"], []),
         (["match: {ports: [80], destinations: [192.0.2.1]}", "match: {ports: [80]}"], []),
         (["match: {ports: [80]}", "match: {ports: [80], source_ports: [1]}"], ["unreachable"]),
+        (["match: {ports: [80], interfaces: a}", "match: {ports: [80]}"], []),
+        (["match: {ports: [80], interfaces: a}", "match: {ports: [80], interfaces: [a, b]}"], []),
+        (
+            ["match: {ports: [80], interfaces: [a, b]}", "match: {ports: [80], interfaces: b}"],
+            ["unreachable"],
+        ),
+        (["match: {ports: [22], interfaces: a}", "match: {syn: true, interfaces: a}"], []),
+        (["match: {ports: [22], interfaces: a}", "match: {syn: true}"], [SSH]),
     ],
 )
 def test_warnings(check, rules, expected):
