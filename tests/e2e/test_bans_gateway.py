@@ -1,4 +1,4 @@
-"""An automatic ban on a host that forwards and translates covers the ways to its listeners alone."""
+"""An automatic ban on a host that forwards and translates covers only the ways to its listeners."""
 
 from contextlib import closing, suppress
 
