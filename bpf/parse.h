@@ -123,13 +123,14 @@ RLBPF_INLINE __u64 rules_for_arrival(void* context, enum hook hook) {
                                               : ((const struct __sk_buff*)context)->ifindex);
 }
 
+enum { DHCP_SERVER = 67, DHCP_CLIENT = 68, DHCP_SERVER_V6 = 547, DHCP_CLIENT_V6 = 546 };
+
 // In IPv6 a server or its relay answers from the link. Any other source could take a bucket for each address.
 RLBPF_INLINE bool is_dhcp_answer(const struct packet* packet, const __u8* udp_header) {
-  enum { SERVER = 67, CLIENT = 68, SERVER_V6 = 547, CLIENT_V6 = 546 };
   const __u16* ports = (const __u16*)udp_header;
-  if (likely(ports[1] != (packet->is_v6 ? bpf_htons(CLIENT_V6) : bpf_htons(CLIENT)))) return false;
-  if (!packet->is_v6) return ports[0] == bpf_htons(SERVER);
-  return ports[0] == bpf_htons(SERVER_V6) && packet->source.high == bpf_cpu_to_be64(0xfe80ULL << 48);
+  if (likely(ports[1] != (packet->is_v6 ? bpf_htons(DHCP_CLIENT_V6) : bpf_htons(DHCP_CLIENT)))) return false;
+  if (!packet->is_v6) return ports[0] == bpf_htons(DHCP_SERVER);
+  return ports[0] == bpf_htons(DHCP_SERVER_V6) && packet->source.high == bpf_cpu_to_be64(0xfe80ULL << 48);
 }
 
 // A merged packet counts as those that it was made of, each with its own headers.
@@ -180,7 +181,7 @@ RLBPF_INLINE bool parse_in_place(void* context, enum hook hook, bool has_etherne
   packet->network = has_ethernet ? ETH_HLEN : 0;
   packet->port = port_of(header);
   if (protocol == IPPROTO_UDP) {
-    if (unlikely(is_dhcp_answer(packet, header))) return false;
+    if (unlikely(packet->port == DHCP_CLIENT || packet->port == DHCP_CLIENT_V6)) return false;
     packet->candidates = rules_for_ports(IPPROTO_UDP, header);
     if (hook == HOOK_TC)
       count_segments(skb, header - network + transport_header_bytes(IPPROTO_UDP, header), packet);

@@ -123,10 +123,16 @@ struct rlbpf_interface {
 // Constant for the life of a loaded program, so the verifier prunes what a policy does not use.
 // Bit i of a rule mask says that rule i could match.
 struct rlbpf_config {
+  // The verifier prunes a branch but keeps its load, so what every packet tests shares a cache line.
   __u64 seeds[4];
-  __u64 tick;        // the coarse clock's step, in ledger time
-  __u64 applied_at;  // in ledger time: a changed rate counts from here
-  __u64 v4_mask;     // these three in network order, over a struct rlbpf_address
+  __u64 handshake_rules;    // count finished handshakes
+  __u64 conditional_rules;  // test a destination, a source port, an interface or for a reply
+  __u64 interface_rules;
+  __u32 syn_cookies;  // the cookie stage may answer SYNs
+  __u32 capturing;    // dropped packets are copied to the daemon
+  __u64 tick;         // the coarse clock's step, in ledger time
+  __u64 applied_at;   // in ledger time: a changed rate counts from here
+  __u64 v4_mask;      // these three in network order, over a struct rlbpf_address
   __u64 v6_mask_high;
   __u64 v6_mask_low;
   __u64 all_rules;
@@ -147,9 +153,6 @@ struct rlbpf_config {
   __u64 protocol_rules[256];
   __u64 port_rules[65536];
 
-  __u64 handshake_rules;    // count finished handshakes
-  __u64 conditional_rules;  // are in one of the next five
-  __u64 interface_rules;
   __u64 destination_rules;
   __u64 source_port_rules;
   __u64 reply_rules;
@@ -160,8 +163,6 @@ struct rlbpf_config {
   __u16 last_local_port;
   __u32 sent_sequence_at;  // the offset of snt_isn in struct tcp_request_sock; 0 if the kernel does not say
   __u32 interface_count;
-  __u16 syn_cookies;  // the cookie stage may answer SYNs
-  __u16 capturing;    // dropped packets are copied to the daemon
   struct rlbpf_interface interfaces[RLBPF_MOST_CONDITIONS];
   struct rlbpf_destination destinations[RLBPF_MOST_CONDITIONS];
   struct rlbpf_source_ports source_ports[RLBPF_MOST_CONDITIONS];
