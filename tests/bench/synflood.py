@@ -125,6 +125,8 @@ class Subject:
         with self.testbed.clients.bind(source) as caller:
             caller.settimeout(PATIENCE_SECONDS)
             caller.connect((GATEWAY_V4, PORT))
+            # As a web client speaks first. Linux 6.18 refuses the timestamp of synproxy's own ACK.
+            caller.sendall(b"x")
             while True:
                 served, peer = self.listener.accept()
                 with served:
