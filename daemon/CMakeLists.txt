@@ -1,6 +1,6 @@
 # Each library depends only on those above it.
 rlbpf_library(base fmt::fmt OpenSSL::Crypto Threads::Threads)
-target_link_libraries(rlbpf_base PRIVATE Boost::headers spdlog::spdlog)
+target_link_libraries(rlbpf_base PRIVATE absl::time Boost::headers spdlog::spdlog)
 
 rlbpf_library(policy rlbpf_base absl::flat_hash_map absl::strings nlohmann_json::nlohmann_json PkgConfig::re2 yaml-cpp)
 

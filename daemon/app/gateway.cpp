@@ -154,7 +154,9 @@ Readings Gateway::readings() const {
   Readings readings{.revision = policies.current().revision(),
                     .ruleset = enforcer->ruleset(),
                     .proxy = proxy.get(),
-                    .key_evictions = keys.evictions()};
+                    .key_evictions = keys.evictions(),
+                    .waiting = services.waiting.size(),
+                    .waiters_turned_away = services.waiting.turned_away()};
   if (kernel) {
     readings.interfaces = kernel->status();
     readings.packets = kernel->totals();
@@ -193,6 +195,14 @@ std::vector<std::string> Gateway::setup_notices() const {
     notices.push_back(fmt::format(
         "request bodies were passed on before they were whole, for want of memory to hold them ({} so far)",
         count));
+  if (const std::uint64_t count = proxy ? proxy->total(&WorkerStats::unread_bodies) : 0; count > 0)
+    notices.push_back(fmt::format(
+        "large bodies that hold a key were refused, for want of memory to read them ({} so far)", count));
+  if (const std::uint64_t count = services.waiting.turned_away(); count > 0)
+    notices.push_back(
+        fmt::format("requests were refused that would have waited, as --max-waiting or --max-client-waiting "
+                    "was reached ({} so far)",
+                    count));
   if (const FleetStatus shared = fleet ? fleet->status() : FleetStatus(); fleet) {
     if (shared.is_full)
       notices.emplace_back(

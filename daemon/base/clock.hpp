@@ -15,6 +15,10 @@ constexpr Nanos kSecond = 1'000'000'000;
 constexpr Nanos kMinute = 60 * kSecond;
 constexpr Nanos kHour = 60 * kMinute;
 constexpr Nanos kDay = 24 * kHour;
+constexpr Nanos kWeek = 7 * kDay;
+// Their mean lengths. A rate with exactly such a period was written as `month` or `year`.
+constexpr Nanos kYear = 31'556'952 * kSecond;
+constexpr Nanos kMonth = kYear / 12;
 
 // One moment on both clocks. Only what is aligned to the epoch may use `wall`, which can step.
 struct Instant {

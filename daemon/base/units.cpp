@@ -16,12 +16,13 @@ struct TimeUnit {
   Nanos length;
   std::array<std::string_view, 5> names;
 };
-constexpr std::array<TimeUnit, 5> kTimeUnits{{
+constexpr std::array<TimeUnit, 6> kTimeUnits{{
     {kMillisecond, {"ms", "msec", "millisecond", "milliseconds"}},
     {kSecond, {"s", "sec", "secs", "second", "seconds"}},
     {kMinute, {"m", "min", "mins", "minute", "minutes"}},
     {kHour, {"h", "hr", "hrs", "hour", "hours"}},
     {kDay, {"d", "day", "days"}},
+    {kWeek, {"w", "week", "weeks"}},
 }};
 
 std::optional<Nanos> time_unit(std::string_view name) {
@@ -31,6 +32,12 @@ std::optional<Nanos> time_unit(std::string_view name) {
     if (std::ranges::find(unit.names, wanted) != unit.names.end()) return unit.length;
   }
   return std::nullopt;
+}
+
+// Months and years differ in length, so they are periods of a rate and never durations.
+std::optional<Nanos> rate_unit(std::string_view name) {
+  if (equals_ignoring_case(name, "month")) return kMonth;
+  return equals_ignoring_case(name, "year") ? kYear : time_unit(name);
 }
 
 // Removes the separators of "1,000,000". A comma anywhere else stays, and so fails to parse.
@@ -93,6 +100,8 @@ std::string period_label(Nanos period) {
     case kMinute: return "m";
     case kHour: return "h";
     case kDay: return "d";
+    case kMonth: return "month";
+    case kYear: return "year";
     default: return fmt::format("{}", to_seconds(period));
   }
 }
@@ -123,7 +132,7 @@ Result<Rate> parse_rate(std::string_view text) {
   if (starts_with_ignoring_case(rest, "r/")) rest.remove_prefix(1);
   if (count && rest.starts_with('/')) {
     rest = trim(rest.substr(1));
-    const Nanos period = time_unit(rest).value_or(parse_duration(rest).value_or(0));
+    const Nanos period = rate_unit(rest).value_or(parse_duration(rest).value_or(0));
     if (period >= kMillisecond) return Rate{*count, period};
   }
   return fail("'{}' is not a rate such as 100/s, 0.5/s, 300/m, 10/30s or 1000/hour", printable(text));

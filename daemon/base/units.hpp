@@ -23,7 +23,7 @@ struct Rate {
 
 // "50ms", "1.5s", "10m", "1h30m", "2 days"; at most ten years.
 Result<Nanos> parse_duration(std::string_view text);
-// "100/s", "0.5/s", "10/30s", "1000/hour", "10r/s"; the count may be 0.
+// "100/s", "0.5/s", "10/30s", "1000/hour", "5000/month", "10r/s"; the count may be 0.
 Result<Rate> parse_rate(std::string_view text);
 // "1500", "64KiB", "10MB", "8Mbit", in bytes.
 Result<double> parse_size(std::string_view text);
@@ -34,7 +34,7 @@ Result<std::uint64_t> parse_count(std::string_view text);
 // "true", "yes", "on", "1" and their opposites, in any case.
 Result<bool> parse_boolean(std::string_view text);
 
-// "s", "m", "h", "d", or else a number of seconds.
+// "s", "m", "h", "d", "month", "year", or else a number of seconds.
 std::string period_label(Nanos period);
 
 }  // namespace rlbpf

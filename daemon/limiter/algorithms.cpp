@@ -23,7 +23,7 @@ void change_rate(Usage& usage, const Meter& meter, Nanos now) {
   const Nanos since = std::max(meter.applied_at, ((now >> kTickBits) - idle_ticks) << kTickBits);
   if (usage.interval != 0 && usage.expires > since) {
     const double tokens = static_cast<double>(usage.expires - since) / static_cast<double>(usage.interval);
-    const std::int64_t most = usage.is_overdrawn ? kLongestDebt / meter.interval : meter.capacity;
+    const std::int64_t most = usage.is_overdrawn ? kLongestDebt / meter.interval : meter.ceiling();
     const double kept = std::min(tokens, static_cast<double>(most));
     usage.expires = since + static_cast<Nanos>(kept * static_cast<double>(meter.interval));
   }
@@ -45,7 +45,8 @@ Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, Operation oper
   const Nanos depth = meter.capacity * meter.interval;
   if (usage.interval != meter.interval) change_rate(usage, meter, now);
   usage.moment = static_cast<std::uint32_t>(now >> kTickBits);
-  Nanos owed = std::clamp<Nanos>(usage.expires - now, 0, usage.is_overdrawn ? kLongestDebt : depth);
+  Nanos owed = std::clamp<Nanos>(usage.expires - now, 0,
+                                 usage.is_overdrawn ? kLongestDebt : meter.ceiling() * meter.interval);
   Nanos price = 0;
   if (__builtin_mul_overflow(operation.amount, meter.interval, &price) || price > kLongestDebt)
     price = kLongestDebt;
@@ -54,20 +55,19 @@ Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, Operation oper
   if (operation.is_counted(allowed, meter))
     owed = std::max(owed, std::min(operation.kind == Operation::debit ? kLongestDebt : depth, owed + price));
   usage.expires = now + owed;
-  usage.is_overdrawn = owed > depth;
+  usage.is_overdrawn = owed > meter.ceiling() * meter.interval;
   return {allowed, count, owed, std::max<Nanos>(0, owed + price - depth)};
 }
 
 Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, Operation operation) {
-  const std::int64_t id = now.wall / meter.period;
+  const std::int64_t id = meter.window_at(now.wall);
   // A thread that read its clock just before the boundary must not wipe the window that followed it.
-  const bool just_behind =
-      usage.moment == static_cast<std::uint32_t>(id + 1) &&
-      (id + 1) * meter.period - now.wall < std::min(meter.period / 8, 100 * kMillisecond);
+  const bool just_behind = usage.moment == static_cast<std::uint32_t>(id + 1) &&
+                           meter.start_of(id + 1) - now.wall < std::min(meter.period / 8, 100 * kMillisecond);
   const std::int64_t current = just_behind ? id + 1 : id;
   if (usage.moment != static_cast<std::uint32_t>(current)) usage.count = 0;
   usage.moment = static_cast<std::uint32_t>(current);
-  const Nanos left = (current + 1) * meter.period - now.wall;
+  const Nanos left = meter.start_of(current + 1) - now.wall;
   usage.expires = now.steady + left;
   const bool allowed = usage.count + operation.amount <= meter.capacity;
   const std::int64_t count = usage.count + operation.asked();

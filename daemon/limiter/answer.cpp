@@ -14,6 +14,8 @@ std::string window_name(const Meter& meter) {
     case kMinute: return "minute";
     case kHour: return "hour";
     case kDay: return "day";
+    case kMonth: return "month";
+    case kYear: return "year";
     default: return fmt::format("{} seconds", to_seconds(meter.period));
   }
 }
@@ -81,6 +83,8 @@ void Answer::write(const Decision& decision, Instant now) {
       set_error(400, refusal != nullptr ? "too many different values for one key"
                                         : "the path or method can be read in too many ways");
       break;
+    case Verdict::too_large: set_error(413, "the body is too large to be read for its key"); break;
+    case Verdict::bad_cost: set_error(400, "the cost in the request's header is not a whole number"); break;
     case Verdict::unavailable:
       set_error(503, "rate limiter unavailable");
       add_number("Retry-After", 1);

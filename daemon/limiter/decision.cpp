@@ -8,6 +8,7 @@ void Decision::begin(const Ruleset& ruleset, const Request& request, Instant now
   release();
   ruleset_ = &ruleset;
   plan_request(ruleset, bans_, request, now, plan_);
+  transaction_.seat().client = ruleset.policy().client_of(plan_.client.address);
   transaction_.begin(plan_.charges);
 }
 
@@ -30,7 +31,9 @@ void Decision::count_strikes(Instant now, const Convict& convict) {
   const Limit* struck = nullptr;
   for (const Step& step : transaction_.steps()) {
     const Limit& limit = step.limit();
-    if (step.objection != Verdict::limited || !limit.ban || std::exchange(struck, &limit) == &limit) continue;
+    if (step.objection != Verdict::limited || !limit.ban || step.met_reserves ||
+        std::exchange(struck, &limit) == &limit)
+      continue;
     const Meter strikes{.algorithm = Algorithm::sliding_window,
                         .capacity = limit.ban->after,
                         .period = limit.ban->within,

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "limiter/request_planner.hpp"
+#include "limiter/settlement.hpp"
 #include "limiter/transaction.hpp"
 
 namespace rlbpf {
@@ -11,14 +12,14 @@ namespace rlbpf {
 // One request's plan, and the transaction that carries it out.
 //
 //   decision.begin(ruleset, request, now);
-//   while (!decision.advance(now)) <ask all of decision.questions(), and answer() each>;
+//   while (!decision.advance(now)) <ask all of decision.questions(), and answer() each; if none, wait>;
 //   ... decision.verdict() ...
 //   decision.release();  // when the request has ended
 class Decision {
  public:
-  // `store` and `bans` may be null.
-  Decision(KeyTable& table, SharedStore* store, const BanList* bans = nullptr)
-      : table_(table), bans_(bans), transaction_(table, store) {}
+  // `store`, `bans` and `room` may be null.
+  Decision(KeyTable& table, SharedStore* store, const BanList* bans = nullptr, WaitingRoom* room = nullptr)
+      : table_(table), bans_(bans), transaction_(table, store, room) {}
 
   // Plans, and charges nothing. `ruleset` must last until release(); `request` need not.
   void begin(const Ruleset& ruleset, const Request& request, Instant now);
@@ -31,7 +32,13 @@ class Decision {
   // is earned, and gives its length, or 0 if it does not impose it.
   using Convict = std::function<Nanos(Address client, const Limit& limit, bool pretend, Nanos now)>;
   void count_strikes(Instant now, const Convict& convict);
-  void release() { transaction_.settle(); }
+  // Charges the true costs that `settlement` knows by now.
+  void settle(const Settlement& settlement, Instant now) {
+    transaction_.settle(now, [&](const Charge& charge) { return settlement.cost_of(charge); });
+  }
+  void release() { transaction_.release(); }
+  // See WaitingRoom::Seat.
+  void on_nudge(std::function<void()> nudge) { transaction_.seat().nudge = std::move(nudge); }
 
   const Plan& plan() const { return plan_; }
   const Transaction& transaction() const { return transaction_; }

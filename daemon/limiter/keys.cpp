@@ -35,6 +35,7 @@ class PartReader {
       case KeyPart::Kind::global: add_usual("global"); break;
       case KeyPart::Kind::query: for_each_parameter(request.query, part_.name, take_field); break;
       case KeyPart::Kind::claim: read_claim(); break;
+      default: break;
       case KeyPart::Kind::bearer:
       case KeyPart::Kind::header:
         for (const Header& header : request.headers) {

@@ -9,6 +9,7 @@
 
 #include "limiter/key_table.hpp"
 #include "limiter/request.hpp"
+#include "limiter/route_finder.hpp"
 #include "policy/jwt.hpp"
 #include "policy/key_directory.hpp"
 #include "policy/policy.hpp"
@@ -36,6 +37,10 @@ struct KeySource {
   Prefix client;
   const Claims& claims;
   const JwtVerifier* jwt = nullptr;
+  const Route* route = nullptr;           // that names the limit
+  const MatchedRoutes* routes = nullptr;  // with the reading of the path by which that route was met
+  const GeoIp* geoip = nullptr;
+  Address address;  // the client's own, where `client` may be its network
 };
 
 struct FoundKey {
@@ -48,6 +53,8 @@ struct FoundKeys {
   absl::InlinedVector<FoundKey, 1> keys;
   bool missing = false;  // as most backends read the request
   bool too_many = false;
+  bool needs_body = false;  // which is still unread
+  bool too_large = false;   // the body, so the key may be in what was not read
 };
 
 // A repeated header, cookie or parameter gives a key for each different value, as backends disagree on which

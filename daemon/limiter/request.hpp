@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <optional>
 #include <span>
 #include <string_view>
 
@@ -16,6 +17,20 @@ struct Header {
   bool is(std::string_view wanted) const { return equals_ignoring_case(name, wanted); }
 };
 
+// A body is read before the decision only if the plan asks for it.
+struct RequestBody {
+  enum class State : std::uint8_t {
+    absent,  // or not shown to the limiter, as in a check or a log
+    unread,
+    whole,
+    too_large,  // `bytes` is its start
+  };
+
+  State state = State::absent;
+  std::string_view bytes;               // without the framing of chunks, but still in any Content-Encoding
+  std::optional<std::uint64_t> length;  // if the head states it, or it has been read whole
+};
+
 // What the limiter knows of a request. It views its caller's memory.
 struct Request {
   std::string_view method;
@@ -25,6 +40,7 @@ struct Request {
   std::span<const Header> headers;
   Address peer;
   bool is_https = false;
+  RequestBody body;
 
   std::size_t count_of(std::string_view name) const {
     return std::ranges::count_if(headers, [&](const Header& header) { return header.is(name); });

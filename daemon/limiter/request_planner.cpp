@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "limiter/method_readings.hpp"
+#include "limiter/request_cost.hpp"
 
 namespace rlbpf {
 namespace {
@@ -60,12 +61,24 @@ class RequestPlanner {
   void plan_route(const Route& route, Access access) {
     const Claims claims = route.jwt ? check_token(route) : Claims();
     if (access == Access::allow) return;
-    const KeySource source{request_, policy_.client_of(plan_.client.address), claims, route.jwt.get()};
-    for (const std::size_t index : route.limits) {
-      const CompiledLimit& compiled = ruleset_.limits()[index];
+    for (std::size_t i = 0; i < route.limits.size(); ++i) {
+      const CompiledLimit& compiled = ruleset_.limits()[route.limits[i]];
       const Limit& limit = *compiled.limit;
-      const Terms terms{&compiled, &route, policy_.mode_of(route, limit),
-                        route.fail_mode.value_or(limit.fail_mode)};
+      const Address address = plan_.client.address;
+      const KeySource source{request_,
+                             policy_.client_of(address, limit),
+                             claims,
+                             route.jwt.get(),
+                             &route,
+                             &plan_.routes,
+                             policy_.geoip.get(),
+                             address};
+      const Terms terms{&compiled,
+                        &route,
+                        policy_.mode_of(route, limit),
+                        route.fail_mode.value_or(limit.fail_mode),
+                        1,
+                        route.terms.empty() ? nullptr : &route.terms[i]};
       if (terms.mode == Mode::off || limit.exempt.contains_client(plan_.client.address)) continue;
       if (plan_.routes.others.empty() || tighten_planned(terms)) plan_limit(terms, source);
     }
@@ -100,8 +113,13 @@ class RequestPlanner {
     return false;
   }
 
-  void plan_limit(const Terms& terms, const KeySource& source) {
+  void plan_limit(Terms terms, const KeySource& source) {
     const Limit& limit = *terms.limit->limit;
+    if (terms.limit->has_costs) {
+      const std::optional<std::int64_t> cost = cost_on_arrival(terms.cost_rule(), request_);
+      if (!cost) return reject(terms, Verdict::bad_cost);
+      terms.cost = *cost;
+    }
     limit.counts_by(KeyPart::Kind::ip) && !limit.keys ? count_address(terms, source.client)
                                                       : count_keys(terms, source);
   }
@@ -109,6 +127,8 @@ class RequestPlanner {
   void count_keys(const Terms& terms, const KeySource& source) {
     const Limit& limit = *terms.limit->limit;
     FoundKeys found = find_keys(limit.key, source);
+    plan_.needs_body |= found.needs_body;
+    if (found.too_large) return reject(terms, Verdict::too_large);
     if (found.too_many) return reject(terms, Verdict::ambiguous);
     if (found.missing && limit.missing_key == MissingKey::ip) count_address(terms, source.client);
     if (found.missing && limit.missing_key == MissingKey::reject && !lets_preflight_pass(*terms.route))
@@ -133,11 +153,16 @@ class RequestPlanner {
   }
 
   void count_address(const Terms& terms, const Prefix& client) {
-    plan_.charges.emplace_back(terms, terms.limit->meters).key.address = client;
+    plan_.charges.emplace_back(terms, terms.limit->meters_on(terms.route_terms)).key.address = client;
   }
 
-  void count(const Terms& terms, Key key, const KeyDirectory::Entry* entry) {
-    const std::span<const Meter> meters = terms.limit->meters_for(key, entry);
+  void count(Terms terms, Key key, const KeyDirectory::Entry* entry) {
+    const std::span<const Meter> meters =
+        entry != nullptr ? terms.limit->meters_for(key, entry) : terms.limit->meters_on(terms.route_terms);
+    // A key's own plan may be smaller than the reserve.
+    if (entry != nullptr && terms.cost_rule().is_from_response()) {
+      for (const Meter& meter : meters) terms.cost = std::min(terms.cost, meter.capacity);
+    }
     const auto has_same_id = [&](const Charge& other) {
       return other.limit == terms.limit && other.key.id == key.id;
     };
@@ -162,6 +187,7 @@ void plan_request(const Ruleset& ruleset, const BanList* bans, const Request& re
   out.verdict = out.overlooked = Verdict::pass;
   out.guard = nullptr;
   out.banned_for = 0;
+  out.needs_body = false;
   out.client = ruleset.clients().find(request);
   if (ruleset.policy().enabled) {
     RequestPlanner(ruleset, request, now, out).run(bans);

@@ -15,15 +15,20 @@ std::vector<std::string> headers_read_by(const Policy& policy) {
   const auto add = [&](const std::string& name) {
     if (!std::ranges::all_of(name, is_alphanumeric)) names.insert(lowered(name));
   };
+  const auto add_cost = [&](const Cost& cost) {
+    if (cost.source == Cost::Source::header) add(cost.names.front());
+  };
   for (const Limit& limit : policy.limits) {
     for (const KeyPart& part : limit.key) {
       if (part.kind == KeyPart::Kind::header) add(part.name);
     }
+    add_cost(limit.cost);
   }
   for (const Route& route : policy.routes) {
     for (const HeaderTest& test : route.match.headers) add(test.name);
     if (!route.match.content_types.empty()) add("Content-Type");
     if (route.jwt) add(route.jwt->header_name);
+    for (const RouteTerms& terms : route.terms) add_cost(terms.cost.value_or(Cost()));
   }
   return {names.begin(), names.end()};
 }
@@ -37,6 +42,28 @@ Mode strictest_mode_in(const Policy& policy) {
       mode = std::min(mode, policy.mode_of(route, policy.limits[index]));
   }
   return mode;
+}
+
+void add_route_terms(CompiledLimit& compiled, const RouteTerms& terms) {
+  compiled.has_costs |= terms.cost.has_value();
+  if (!terms.capacity && !terms.wait) return;
+  const Limit& limit = *compiled.limit;
+  for (std::size_t i = 0; i < limit.windows.size(); ++i)
+    compiled.meters_by_route[&terms].push_back(
+        Meter::of(limit, limit.windows, i, compiled.meters[i].applied_at, terms));
+}
+
+// A route with a small capacity must not forget what one with a larger has counted.
+void set_headroom(CompiledLimit& compiled) {
+  for (std::size_t i = 0; i < compiled.meters.size() && !compiled.meters_by_route.empty(); ++i) {
+    std::vector<Meter*> uses{&compiled.meters[i]};
+    for (auto& [terms, meters] : compiled.meters_by_route) uses.push_back(&meters[i]);
+    const auto [least, most] = std::ranges::minmax(uses, {}, &Meter::capacity);
+    for (Meter* meter : uses) {
+      meter->headroom = most->capacity - meter->capacity;
+      meter->varies_by_route = least->capacity != most->capacity;
+    }
+  }
 }
 
 }  // namespace
@@ -69,7 +96,8 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
         .limit = &limit,
         .identity = table.hash(fmt::format("{} {} {}", limit.name, name_of(limit.algorithm, kAlgorithmNames),
                                            limit.key_description())),
-        .counters = before != nullptr ? before->counters : std::make_shared<LimitCounters>()});
+        .counters = before != nullptr ? before->counters : std::make_shared<LimitCounters>(),
+        .has_costs = limit.counted || limit.cost.source != Cost::Source::fixed || limit.cost.amount != 1});
     for (std::size_t i = 0; i < limit.windows.size(); ++i) {
       Meter meter = Meter::of(limit, limit.windows, i, applied_at);
       if (before != nullptr && i < before->meters.size() && before->meters[i].interval == meter.interval) {
@@ -83,6 +111,11 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
       for (std::size_t i = 0; i < plan.size(); ++i) meters.push_back(Meter::of(limit, plan, i, applied_at));
     }
   }
+  for (const Route& route : policy_->routes) {
+    for (std::size_t i = 0; i < route.terms.size(); ++i)
+      add_route_terms(limits_[route.limits[i]], route.terms[i]);
+  }
+  std::ranges::for_each(limits_, set_headroom);
 }
 
 }  // namespace rlbpf

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <map>
 #include <memory>
 #include <vector>
 
@@ -19,15 +20,25 @@ struct LimitCounters {
   std::atomic<std::uint64_t> limited{0};
   std::atomic<std::uint64_t> detected{0};
   std::atomic<std::uint64_t> shadowed{0};
+  std::atomic<std::uint64_t> delayed{0};
+  std::atomic<std::uint64_t> cost{0};     // as settled; only where the limit or a route has `cost` or `count`
+  std::atomic<std::uint64_t> refunds{0};  // requests that got some of their reserve back
 };
 
 struct CompiledLimit {
   const Limit* limit = nullptr;
   std::uint64_t identity = 0;  // of name, key and algorithm: while these stay, so do the counts
   std::vector<Meter> meters;
-  std::vector<std::vector<Meter>> meters_by_plan;  // of its keys file
+  std::vector<std::vector<Meter>> meters_by_plan;                   // of its keys file
+  std::map<const RouteTerms*, std::vector<Meter>> meters_by_route;  // where a route changes them
   std::shared_ptr<LimitCounters> counters;
+  bool has_costs = false;  // a request may cost other than 1
 
+  // `terms` may be null.
+  const std::vector<Meter>& meters_on(const RouteTerms* terms) const {
+    const auto found = terms == nullptr ? meters_by_route.end() : meters_by_route.find(terms);
+    return found == meters_by_route.end() ? meters : found->second;
+  }
   // `entry` is the key's in the keys file, if any. The key takes its id.
   const std::vector<Meter>& meters_for(Key& key, const KeyDirectory::Entry* entry) const;
   SharedKey counter(std::uint64_t key_hash, const Meter& meter) const {

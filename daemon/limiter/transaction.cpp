@@ -7,11 +7,6 @@ namespace {
 
 void increment(std::atomic<std::uint64_t>& counter) { counter.fetch_add(1, std::memory_order_relaxed); }
 
-bool holds_place(const Step& step) {
-  return step.counter.meter.algorithm == Algorithm::concurrency && step.state == Step::State::charged &&
-         step.outcome.allowed;
-}
-
 bool limit_objects(std::span<const Step> steps, const Limit& limit) {
   return std::ranges::any_of(
       steps, [&](const Step& step) { return &step.limit() == &limit && step.objection != Verdict::pass; });
@@ -21,7 +16,8 @@ bool limit_objects(std::span<const Step> steps, const Limit& limit) {
 
 void Transaction::begin(std::span<const Charge> charges) {
   next_ = 0;
-  started_ = expects_refusal_ = failed_open_ = false;
+  started_ = expects_refusal_ = failed_open_ = may_wait_ = is_held_ = has_costs_ = false;
+  held_until_ = resume_at_ = 0;
   fallback_.reset();
   for (const Charge& charge : charges) {
     if (charge.rejection != Verdict::pass)
@@ -33,12 +29,17 @@ void Transaction::begin(std::span<const Charge> charges) {
       step.counter = charge.limit->counter(hash, meter);
       step.shared = store_ != nullptr && step.limit().sync != Sync::local;
     }
+    has_costs_ |= charge.limit->has_costs;
+    may_wait_ |= charge.wait() > 0 || charge.limit->limit->counted;
   }
 }
 
 bool Transaction::is_known_to_refuse(const Step& step, Instant now) {
   if (!step.enforced() || step.charge->rejection != Verdict::pass) return false;
-  if (step.shared) return store_->known_refusal(step.counter, now.steady).has_value();
+  // After a bucket's hold it may well have a place.
+  if (may_wait_ && step.counter.meter.algorithm == Algorithm::concurrency) return false;
+  if (step.shared)
+    return step.charge->cost > 0 && store_->known_refusal(step.counter, now.steady).has_value();
   return !table_.peek(step.counter.fingerprint, step.counter.meter, now, step.charge->cost).allowed;
 }
 
@@ -54,14 +55,26 @@ bool Transaction::is_moot(const Step& step) const {
   return !step.enforced() || step.objection != Verdict::pass || refusal_->objection != Verdict::limited;
 }
 
-bool Transaction::reserve(Instant now) {
-  if (!std::exchange(started_, true) && steps_.size() > 1) {
-    expects_refusal_ = std::ranges::any_of(steps_.begin() + 1, steps_.end(),
-                                           [&](const Step& step) { return is_known_to_refuse(step, now); });
+void Transaction::begin_attempt(Instant now) {
+  if (resume_at_ == 0) arrived_ = now.steady;
+  if (may_wait_ && room_ != nullptr) {
+    if (is_behind_a_line()) return;
+    list_reserves(now);
   }
+  expects_refusal_ = steps_.size() > 1 &&
+                     std::ranges::any_of(steps_.begin() + 1, steps_.end(),
+                                         [&](const Step& step) { return is_known_to_refuse(step, now); });
+}
+
+bool Transaction::reserve(Instant now) {
+  if (is_held_ && now.steady < held_until_) return false;
+  if (!std::exchange(started_, true)) begin_attempt(now);
   while (true) {
     for (; next_ < steps_.size(); ++next_) {
-      if (try_step(steps_[next_], now)) continue;
+      if (try_step(steps_[next_], now)) {
+        if (may_wait_) note_hold(steps_[next_], now);
+        continue;
+      }
       gather_questions(now);
       return false;
     }
@@ -70,7 +83,9 @@ bool Transaction::reserve(Instant now) {
     expects_refusal_ = false;
     next_ = 0;
   }
+  if (may_wait_ && room_ != nullptr && must_wait(now)) return false;
   refusal_ != nullptr ? roll_back(now) : commit(now);
+  if (seat_.is_taken()) room_->leave(seat_);
   return true;
 }
 
@@ -84,7 +99,10 @@ bool Transaction::try_step(Step& step, Instant now) {
     step.state = Step::State::skipped;
     if (step.enforced() && rejection_ == nullptr) rejection_ = &step;
   } else if (!step.shared) {
-    count_here(step, now);
+    // A request that is held takes its place in flight afterwards.
+    const bool is_later = held_until_ > now.steady && room_ != nullptr &&
+                          step.counter.meter.algorithm == Algorithm::concurrency;
+    if (!is_later) count_here(step, now);
   } else {
     return try_shared_step(step, now);
   }
@@ -227,7 +245,10 @@ void Transaction::take_back(Step& step, Instant now) {
 void Transaction::roll_back(Instant now) {
   failed_open_ = false;
   increment(refusal_->charge->limit->counters->limited);
-  for (Step& step : steps_) take_back(step, now);
+  for (Step& step : steps_) {
+    take_back(step, now);
+    if (step.is_listed_as_reserve) unlist_reserve(step);
+  }
 }
 
 // A rejected request pays the other limits, or guessing keys would be free. It is turned away only here,
@@ -240,7 +261,7 @@ void Transaction::commit(Instant now) {
     // A limit that only watches must be charged as if it blocked, or it would report too much.
     if (!step.enforced() && limit_objects(steps_, limit)) take_back(step, now);
     // It passes whatever this says, but an outage must not leave its quota whole.
-    if (step.failed_open) store_->count_alone(question_for(step), now.steady);
+    if (step.failed_open) step.outcome = store_->count_alone(question_for(step), now.steady);
     LimitCounters& counters = *step.charge->limit->counters;
     if (std::exchange(counted, &limit) != &limit)
       increment(rejection_ != nullptr && &rejection_->limit() == &limit ? counters.limited
@@ -250,14 +271,20 @@ void Transaction::commit(Instant now) {
   }
   refusal_ = rejection_;
   if (rejection_ != nullptr) failed_open_ = false;
+  if (has_costs_) open_settlement(now);
 }
 
-bool Transaction::holds_places() const { return std::ranges::any_of(steps_, holds_place); }
+bool Transaction::holds_places() const { return std::ranges::any_of(steps_, &Step::holds_place); }
 
-void Transaction::settle() {
-  for (const Step& step : steps_) {
-    if (holds_place(step)) table_.refund(step.counter.fingerprint, step.counter.meter, 0, step.charge->cost);
+void Transaction::release() {
+  for (Step& step : steps_) {
+    if (step.is_listed_as_reserve) unlist_reserve(step);
+    if (!step.holds_place()) continue;
+    table_.refund(step.counter.fingerprint, step.counter.meter, 0, step.charge->cost);
+    if (room_ != nullptr) room_->nudge(step.counter.fingerprint);
   }
+  if (seat_.is_taken()) room_->leave(seat_);
+  unsettled_ = 0;
   steps_.clear();
   refusal_ = rejection_ = nullptr;
 }
@@ -270,7 +297,7 @@ const Step* Transaction::tightest() const {
   };
   const Step* tightest = nullptr;
   for (const Step& step : steps_) {
-    if (!step.enforced() || step.state != Step::State::charged || holds_place(step)) continue;
+    if (!step.enforced() || step.state != Step::State::charged || step.holds_place()) continue;
     if (tightest == nullptr || share_left(step) < share_left(*tightest)) tightest = &step;
   }
   return tightest;

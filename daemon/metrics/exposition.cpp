@@ -91,6 +91,26 @@ void add_decisions(Page& page, const Readings& readings) {
   evictions.add({{"table", "keys"}}, readings.key_evictions);
 }
 
+void add_costs_and_waits(Page& page, const Readings& readings) {
+  Family& cost =
+      page.counter("rlbpf_limit_cost_total", "What requests have cost a limit that has cost or count.");
+  Family& refunds =
+      page.counter("rlbpf_limit_refunds_total", "Requests that cost less than they had reserved.");
+  Family& delayed = page.counter("rlbpf_limit_delayed_total", "Requests that a limit made wait.");
+  for (const CompiledLimit& compiled : readings.ruleset->limits()) {
+    const Labels labels{{"limit", compiled.limit->name}};
+    const LimitCounters& counters = *compiled.counters;
+    if (compiled.has_costs) {
+      cost.add(labels, counters.cost);
+      refunds.add(labels, counters.refunds);
+    }
+    if (compiled.limit->wait > 0 || counters.delayed > 0) delayed.add(labels, counters.delayed);
+  }
+  page.gauge("rlbpf_waiting_requests", "Requests that wait for a limit.").add({}, readings.waiting);
+  page.counter("rlbpf_waiting_refused_total", "Requests refused because too many were waiting.")
+      .add({}, readings.waiters_turned_away);
+}
+
 void add_proxy(Page& page, const Server& proxy) {
   Family& responses =
       page.counter("rlbpf_http_responses_total", "Responses, by status. 499 is a client that left first.");
@@ -125,6 +145,9 @@ void add_proxy(Page& page, const Server& proxy) {
   page.counter("rlbpf_http_unbuffered_bodies_total",
                "Small bodies passed on unfinished, for want of memory to hold them.")
       .add({}, proxy.total(&WorkerStats::unbuffered_bodies));
+  page.counter("rlbpf_http_unread_bodies_total",
+               "Requests refused for want of memory to read a body that holds a key.")
+      .add({}, proxy.total(&WorkerStats::unread_bodies));
   page.counter("rlbpf_unreadable_client_addresses_total",
                "Requests counted as a trusted proxy's own, as it named their client in an unknown form.")
       .add({}, proxy.total(&WorkerStats::unreadable_clients));
@@ -188,6 +211,7 @@ std::string render_metrics(const Readings& readings) {
       .add({}, readings.policy_file_failed ? 1 : 0);
   add_packets(page, readings);
   add_decisions(page, readings);
+  add_costs_and_waits(page, readings);
   add_bans(page, readings.bans);
   page.counter("rlbpf_access_log_lost_total", "Lines that the disk did not take in time.")
       .add({}, readings.access_lines_lost);

@@ -30,6 +30,8 @@ struct Readings {
   CookieTotals cookies;
   const Server* proxy = nullptr;
   std::uint64_t key_evictions = 0;
+  std::size_t waiting = 0;
+  std::uint64_t waiters_turned_away = 0;
   std::optional<FleetStatus> fleet;
   BanTotals bans;
   std::uint64_t access_lines_lost = 0;

@@ -29,6 +29,8 @@ constexpr std::size_t kNameLength = 128;
 constexpr std::uint64_t kSlidingCount = 1'000'000;  // the window keeps a time for each request
 constexpr double kPerSecond = 1e9;
 constexpr double kBytesPerSecond = 1e12 / 8;
+constexpr std::int64_t kCost = 1'000'000'000'000;
+constexpr Nanos kWait = kHour;
 constexpr Nanos kRefillTime = 5 * 365 * kDay;
 
 }  // namespace rlbpf::bounds

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "base/calendar.hpp"
 #include "base/text.hpp"
 #include "policy/normalise.hpp"
 
@@ -11,6 +12,12 @@ std::string KeyPart::to_string() const {
   std::string text(name_of(kind, kKindNames));
   if (!name.empty()) text.append(":").append(kind == Kind::header ? lowered(name) : name);
   return text;
+}
+
+const Calendar* Limit::calendar_of(Nanos period) const {
+  if (algorithm != Algorithm::fixed_window || !Calendar::has_unit(period)) return nullptr;
+  if (timezone.empty() && period < kMonth) return nullptr;
+  return Calendar::find(timezone.empty() ? "UTC" : timezone, period).value_or(nullptr);
 }
 
 std::string Limit::key_description() const {

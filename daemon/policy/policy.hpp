@@ -14,6 +14,7 @@
 #include "base/prefix_table.hpp"
 #include "base/units.hpp"
 #include "base/url.hpp"
+#include "policy/cost.hpp"
 #include "policy/diagnostics.hpp"
 
 namespace re2 {
@@ -23,6 +24,8 @@ class RE2;
 // The policy as the rest of the daemon sees it: validated, with defaults filled in.
 namespace rlbpf {
 
+class Calendar;
+class GeoIp;
 struct JwtVerifier;
 class KeyDirectory;
 
@@ -99,13 +102,32 @@ struct PacketRule {
 };
 
 struct KeyPart {
-  enum class Kind { ip, host, global, bearer, header, cookie, query, claim };
-  static constexpr std::array<std::string_view, 8> kKindNames{"ip",     "host",   "global", "bearer",
-                                                              "header", "cookie", "query",  "claim"};
+  enum class Kind {
+    ip,
+    host,
+    global,
+    path,
+    method,
+    asn,
+    country,
+    param,
+    bearer,
+    header,
+    cookie,
+    query,
+    claim,
+    form,
+    json
+  };
+  static constexpr std::array<std::string_view, 15> kKindNames{
+      "ip",     "host",   "global", "path",  "method", "asn",  "country", "param",
+      "bearer", "header", "cookie", "query", "claim",  "form", "json"};
 
   Kind kind = Kind::ip;
   std::string name;
 
+  bool takes_name() const { return kind == Kind::param || kind >= Kind::header; }
+  bool is_in_body() const { return kind == Kind::form || kind == Kind::json; }
   bool is_secret() const { return kind >= Kind::bearer; }
   bool is_forgeable() const { return is_secret() && kind != Kind::claim; }
   // Empty if the part is not read from one header.
@@ -123,6 +145,38 @@ struct BanRule {
   std::vector<PortRange> ports;
 };
 
+struct HeaderTest {
+  enum class Kind { exact, contains, regex, present, absent };
+  std::string name;
+  Kind kind = Kind::exact;
+  std::string value;
+  std::shared_ptr<const re2::RE2> regex;
+};
+
+// A claim, or a parameter of the query, that must have one of these values.
+struct FieldTest {
+  std::string name;
+  std::vector<std::string> values;
+};
+
+struct RouteMatch {
+  enum class PathKind { any, literal, pattern, prefix, regex };
+  // An empty list matches everything.
+  std::vector<std::string> hosts;
+  std::vector<std::string> methods;
+  std::vector<std::string> content_types;
+  std::vector<HeaderTest> headers;
+  PathKind path_kind = PathKind::any;
+  std::vector<std::string> paths;
+  std::shared_ptr<const re2::RE2> path_regex;  // alone, or beside a prefix
+  std::optional<bool> is_https;
+  std::vector<FieldTest> query;
+  std::vector<FieldTest> claims;
+  std::shared_ptr<const PrefixSet> sources;
+  std::vector<std::string> countries;
+  std::vector<std::uint32_t> asns;
+};
+
 struct Limit {
   Origin origin;
   std::string name;
@@ -138,33 +192,22 @@ struct Limit {
   bool count_denied = false;
   PrefixSet exempt;
   std::optional<BanRule> ban;
+  std::vector<RouteMatch> when;    // one must match, if there are any
+  std::vector<RouteMatch> unless;  // none may match
+  std::optional<int> ipv4_prefix;
+  std::optional<int> ipv6_prefix;
+  Cost cost;
+  std::optional<CountedStatuses> counted;
+  Nanos wait = 0;
+  std::string timezone;
 
+  // Null if windows of `period` are counted from the Unix epoch.
+  const Calendar* calendar_of(Nanos period) const;
   std::string key_description() const;
   // Whether that is its key's only part.
   bool counts_by(KeyPart::Kind kind) const { return key.size() == 1 && key.front().kind == kind; }
   // A host or credentials that a user wrote, as requests give them.
   std::string normalise_key(std::string_view written) const;
-};
-
-struct HeaderTest {
-  enum class Kind { exact, contains, regex, present, absent };
-  std::string name;
-  Kind kind = Kind::exact;
-  std::string value;
-  std::shared_ptr<const re2::RE2> regex;
-};
-
-struct RouteMatch {
-  enum class PathKind { any, literal, pattern, prefix, regex };
-  // An empty list matches everything.
-  std::vector<std::string> hosts;
-  std::vector<std::string> methods;
-  std::vector<std::string> content_types;
-  std::vector<HeaderTest> headers;
-  PathKind path_kind = PathKind::any;
-  std::vector<std::string> paths;
-  std::shared_ptr<const re2::RE2> path_regex;
-  std::optional<bool> is_https;
 };
 
 struct ResponseStyle {
@@ -184,12 +227,20 @@ struct Reply {
   std::string body;
 };
 
+// What one route changes of a limit whose counter it shares with others.
+struct RouteTerms {
+  std::optional<Cost> cost;
+  std::optional<std::uint64_t> capacity;  // its `burst` or `max`
+  std::optional<Nanos> wait;
+};
+
 struct Route {
   Origin origin;
   bool implied = false;  // stands for a default, and was not written as a route
   RouteMatch match;
   ReadingKinds path_readings = reading::kOptional;  // by which a request may meet it
   std::vector<std::size_t> limits;                  // indexes into Policy::limits
+  std::vector<RouteTerms> terms;                    // for each of those, or empty
   std::optional<Mode> mode;
   std::optional<FailMode> fail_mode;
   std::vector<BackendUrl> upstream;
@@ -215,6 +266,7 @@ struct Policy {
   int ipv4_prefix = 32;
   int ipv6_prefix = 64;
   ClientIpRule client_ip;
+  std::shared_ptr<const GeoIp> geoip;  // null without that section
   ReadingKinds path_readings = reading::kOptional;
   std::vector<PacketRule> packets;
   std::vector<Limit> limits;
@@ -225,6 +277,11 @@ struct Policy {
   Prefix client_of(Address address) const {
     address = address.without_nat64();
     return Prefix::of(address, address.is_v4() ? ipv4_prefix : ipv6_prefix);
+  }
+  Prefix client_of(Address address, const Limit& limit) const {
+    address = address.without_nat64();
+    return Prefix::of(address, address.is_v4() ? limit.ipv4_prefix.value_or(ipv4_prefix)
+                                               : limit.ipv6_prefix.value_or(ipv6_prefix));
   }
   // Where both the route and the limit set a mode, the more lenient holds.
   Mode mode_of(const Route& route, const Limit& limit) const;

@@ -15,9 +15,8 @@ Result<KeyPart> parse_key_part(std::string_view text) {
   const auto found = std::ranges::find(kKinds, kind);
   if (found == kKinds.end()) return fail("unknown key '{}'; {}", printable(kind), suggest(kind, kKinds));
   KeyPart part{static_cast<KeyPart::Kind>(found - kKinds.begin()), std::string(trim(name))};
-  const bool takes_name = part.kind >= KeyPart::Kind::header;
-  if (!takes_name && text.contains(':')) return fail("the key '{}' takes no name", kind);
-  if (takes_name && part.name.empty()) return fail("write the key as {}:NAME", kind);
+  if (!part.takes_name() && text.contains(':')) return fail("the key '{}' takes no name", kind);
+  if (part.takes_name() && part.name.empty()) return fail("write the key as {}:NAME", kind);
   if (part.kind == KeyPart::Kind::header && !is_token(part.name))
     return fail("'{}' is not a header name", printable(part.name));
 
@@ -110,14 +109,34 @@ void read_keys_file(const Value& body, Inputs& inputs, const Policy& policy, Lim
   }
 }
 
+// Only a fixed window can follow the calendar.
+Algorithm default_algorithm(const Value& body) {
+  const auto is_by_calendar = [](const Value& item) {
+    const Nanos period = parse_rate(item.text().value_or("")).value_or(Rate()).period;
+    return period == kMonth || period == kYear;
+  };
+  const bool follows_calendar =
+      body["timezone"] || (!body["burst"] && std::ranges::any_of(body["rate"].items(), is_by_calendar));
+  return follows_calendar ? Algorithm::fixed_window : Algorithm::token_bucket;
+}
+
+std::vector<RouteMatch> read_conditions(const Value& body, std::string_view field) {
+  std::vector<RouteMatch> conditions;
+  if (!body.has(field)) return conditions;
+  for (const Value& item : body[field].required().some_items()) conditions.push_back(read_match(item));
+  return conditions;
+}
+
 Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Policy& policy) {
-  body.allow_fields({"algorithm", "key", "rate", "burst", "max", "mode", "fail_mode", "sync", "ban",
-                     "keys_file", "unknown_keys", "missing_key", "count_denied", "exempt"});
+  body.allow_fields({"algorithm",    "key",    "rate",        "burst",      "max",          "mode",
+                     "fail_mode",    "sync",   "ban",         "keys_file",  "unknown_keys", "missing_key",
+                     "count_denied", "exempt", "cost",        "count",      "wait",         "timezone",
+                     "when",         "unless", "ipv4_prefix", "ipv6_prefix"});
   const auto sync = body["sync"].choice<Sync>(kSyncNames);
   Limit limit{
       .origin = name.origin(),
       .name = read_name(name),
-      .algorithm = body["algorithm"].choice<Algorithm>(kAlgorithmNames).value_or(Algorithm::token_bucket),
+      .algorithm = body["algorithm"].choice<Algorithm>(kAlgorithmNames).value_or(default_algorithm(body)),
       .key = read_key(body["key"]),
       .mode = body["mode"].choice<Mode>(kModeNames),
       .fail_mode = body["fail_mode"].choice<FailMode>(kFailModeNames).value_or(policy.fail_mode),
@@ -126,6 +145,10 @@ Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Pol
           body["missing_key"].choice<MissingKey>({"skip", "ip", "reject"}).value_or(MissingKey::skip),
       .count_denied = body["count_denied"].boolean().value_or(false),
       .exempt = PrefixSet(body["exempt"].prefixes()),
+      .when = read_conditions(body, "when"),
+      .unless = read_conditions(body, "unless"),
+      .ipv4_prefix = body["ipv4_prefix"].count(0, 32),
+      .ipv6_prefix = body["ipv6_prefix"].count(0, 128),
   };
   if (body.has("ban")) limit.ban = read_ban(body["ban"]);
   if (limit.algorithm == Algorithm::concurrency) {
@@ -134,6 +157,7 @@ Limit read_limit(const Value& name, const Value& body, Inputs& inputs, const Pol
     read_windows(body, limit);
   }
   read_keys_file(body, inputs, policy, limit);
+  read_charging(body, limit);
   if (body.has("keys_file") && !body["rate"]) {
     if (limit.missing_key == MissingKey::ip) body["missing_key"].error("needs a rate to count addresses by");
     if (body["unknown_keys"] && limit.unknown_keys == UnknownKeys::use_default)

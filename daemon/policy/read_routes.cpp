@@ -11,35 +11,10 @@ namespace {
 
 using LimitIndexes = std::unordered_map<std::string_view, std::size_t>;
 
-RouteMatch read_match(const Value& match) {
-  match.allow_fields(
-      {"hosts", "methods", "headers", "content_type", "path", "path_prefix", "path_regex", "scheme"});
-  RouteMatch out{.hosts = read_hosts(match["hosts"])};
-  out.is_https = match["scheme"].choice<bool>({"http", "https"});
-  read_request_filters(match, &Value::some_items, out);
-  if (int(bool(match["path"])) + int(bool(match["path_prefix"])) + int(bool(match["path_regex"])) > 1) {
-    match.error("use only one of path, path_prefix and path_regex");
-  }
-  for (const Value& item : match["path"].some_items()) {
-    out.path_kind = RouteMatch::PathKind::pattern;
-    out.paths.push_back(read_path(item, out.path_kind));
-  }
-  for (const Value& item : match["path_prefix"].some_items()) {
-    out.path_kind = RouteMatch::PathKind::prefix;
-    out.paths.push_back(read_path(item, out.path_kind));
-  }
-  if (match.has("path_regex")) {
-    out.path_kind = RouteMatch::PathKind::regex;
-    out.path_regex = read_path_regex(match["path_regex"].required());
-  }
-  return out;
-}
-
-std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes& known,
-                                          const Policy& policy) {
-  std::vector<std::size_t> indexes;
+void read_route_limits(const Value& names, const LimitIndexes& known, const Policy& policy, Route& route) {
+  std::vector<std::size_t>& indexes = route.limits;
   for (const Value& item : names.items()) {
-    const auto name = item.text();
+    const auto name = item.is_map() ? item["name"].required().text() : item.text();
     if (!name || names.diagnostics().saturated()) continue;
     const auto found = known.find(*name);
     if (found == known.end()) {
@@ -52,10 +27,14 @@ std::vector<std::size_t> read_limit_names(const Value& names, const LimitIndexes
     } else if (indexes.size() == bounds::kLimitsOnRoute) {
       item.error(fmt::format("more than the limit of {} limits on a route", bounds::kLimitsOnRoute));
     } else {
+      if (item.is_map()) {
+        route.terms.resize(indexes.size());
+        route.terms.push_back(read_route_terms(item, policy.limits[found->second]));
+      }
       indexes.push_back(found->second);
     }
   }
-  return indexes;
+  if (!route.terms.empty()) route.terms.resize(indexes.size());
 }
 
 Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
@@ -64,10 +43,10 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, c
   Route route{.origin = item.origin(),
               .match = read_match(item["match"]),
               .path_readings = read_path_readings(item["path_readings"], policy.path_readings),
-              .limits = read_limit_names(item["limits"], known, policy),
               .mode = item["mode"].choice<Mode>(kModeNames),
               .fail_mode = item["fail_mode"].choice<FailMode>(kFailModeNames),
               .response = read_response(item["response"], policy.response)};
+  read_route_limits(item["limits"], known, policy, route);
   for (const Value& url : item["upstream"].items()) {
     if (auto backend = url.parsed(BackendUrl::parse)) route.upstream.push_back(std::move(*backend));
   }

@@ -16,6 +16,11 @@ void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
 std::shared_ptr<const ResponseStyle> read_response(const Value& response,
                                                    const std::shared_ptr<const ResponseStyle>& inherited);
 
+// `cost`, `count`, `wait` and `timezone`, once the limit's windows are read.
+void read_charging(const Value& body, Limit& limit);
+// Of an item in a route's `limits`.
+RouteTerms read_route_terms(const Value& item, const Limit& limit);
+RouteMatch read_match(const Value& match);
 std::shared_ptr<const Reply> read_reply(const Value& respond);
 ReadingKinds read_path_readings(const Value& names, ReadingKinds inherited);
 std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs);

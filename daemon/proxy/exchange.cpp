@@ -4,6 +4,7 @@
 #include "base/text.hpp"
 #include "limiter/reply.hpp"
 #include "policy/normalise.hpp"
+#include "proxy/buffered_request.hpp"
 #include "proxy/client_connection.hpp"
 #include "proxy/decision_log.hpp"
 #include "proxy/http2_upstream.hpp"
@@ -37,9 +38,21 @@ void log_malformed(Worker& worker, const RequestHead& head, Address peer, int st
 Exchange::Exchange(Worker& worker)
     : Task(worker.loop()),
       worker_(worker),
-      decision_(worker.services().keys, worker.services().store, &worker.services().bans),
+      decision_(worker.services().keys, worker.services().store, &worker.services().bans,
+                &worker.services().waiting),
+      turn_(worker.loop(),
+            [this] {
+              if (phase_ == Phase::waiting) resume();
+            }),
       http1_(worker, *this),
-      relay_(worker, *this) {}
+      relay_(worker, *this) {
+  decision_.on_nudge([this] {
+    loop().post([this] {
+      was_nudged_ = phase_ == Phase::deciding;
+      if (phase_ == Phase::waiting) resume();
+    });
+  });
+}
 
 Exchange::~Exchange() = default;
 
@@ -85,6 +98,8 @@ void Exchange::start(Downstream& client, RequestHead head, ClientConnection& con
   if (ruleset.reads_scheme())
     request.is_https =
         came_by_https(request, connection.stream.is_tls(), is_check_ || ruleset.clients().trusts(peer));
+  if (head.has_body && !is_check_)
+    request.body = {.state = RequestBody::State::unread, .length = head.length};
   decision_.begin(ruleset, request, loop().now());
   own_verdict_ = {};
   const Plan& plan = decision_.plan();
@@ -94,13 +109,36 @@ void Exchange::start(Downstream& client, RequestHead head, ClientConnection& con
   }
   if (worker_.services().access_log)
     begin_access_line(access_line_, head, host_, plan.client.address, loop().now().wall);
+  if (!plan.needs_body) return admit(head, request);
+  buffered_ = std::make_unique<BufferedRequest>(worker_, *this, client, head, request);
+  client_ = buffered_.get();
+  phase_ = Phase::reading;
+  wake();
+}
+
+void Exchange::read_body() {
+  if (!buffered_->read()) return;
+  phase_ = Phase::unused;
+  if (const BufferedRequest::Fault& fault = buffered_->fault(); fault.status != 0) {
+    own_verdict_ = "malformed";
+    answer_.set_error(fault.status, fault.message);
+    return respond();
+  }
+  decision_.begin(routing_->ruleset(), buffered_->request(), loop().now());
+  admit(buffered_->head(), buffered_->request());
+}
+
+void Exchange::admit(const RequestHead& head, const Request& request) {
+  const Plan& plan = decision_.plan();
+  const ClientConnection& connection = *connection_;
   const bool needs_backend = !is_check_ && plan.verdict == Verdict::pass && plan.reply == nullptr;
   if (needs_backend && head.protocol == "HTTP/2.0" && !claim_stream(connection)) return respond();
   if (plan.reply != nullptr) fill_reply_headers(*plan.reply, request, reply_values_);
+  asking_since_ = loop().now().steady;
   decide();
-  if (needs_backend && (phase_ == Phase::deciding || decision_.verdict() == Verdict::pass))
+  if (needs_backend && (is_undecided() || decision_.verdict() == Verdict::pass))
     prepare_relay(head, request, connection);
-  if (phase_ != Phase::deciding) act();
+  if (!is_undecided()) act();
 }
 
 // Over HTTP/1 each request in flight costs its client a connection, and those are bounded.
@@ -134,7 +172,8 @@ void Exchange::prepare_relay(const RequestHead& head, const Request& request,
                           .trusted = ruleset.clients().trusts(request.peer),
                           .address_header = ruleset.policy().client_ip.header,
                           .policy_headers = ruleset.headers_read(),
-                          .default_authority = backends.authority()});
+                          .default_authority = backends.authority(),
+                          .forbids_compression = Settlement::reads_content(decision_.plan().charges)});
   relay_.begin(head, upstream, backends);
 }
 
@@ -180,20 +219,32 @@ bool Exchange::describe(const RequestHead& head, Request& request) {
 }
 
 void Exchange::decide() {
-  phase_ = decision_.advance(loop().now()) ? Phase::unused : Phase::deciding;
-  if (phase_ != Phase::deciding) return;
+  const Instant now = loop().now();
+  phase_ = decision_.advance(now)          ? Phase::unused
+           : decision_.questions().empty() ? Phase::waiting
+                                           : Phase::deciding;
+  if (phase_ == Phase::deciding) ask_store();
+  if (phase_ == Phase::waiting)
+    turn_.start(std::exchange(was_nudged_, false) ? 0 : decision_.transaction().resume_at() - now.steady);
+}
+
+void Exchange::resume() {
+  // The time that Redis may take counts anew after a wait.
+  if (phase_ == Phase::waiting) asking_since_ = loop().now().steady;
+  decide();
+  if (!is_undecided()) return act();
+  if (phase_ == Phase::waiting && client_ == nullptr) cancel();
+}
+
+void Exchange::ask_store() {
   const std::span<SharedQuestion> questions = decision_.questions();
   unanswered_ = questions.size();
   for (std::size_t index = 0; index < questions.size(); ++index) {
-    questions[index].waited = loop().now().steady - started_;
+    questions[index].waited = loop().now().steady - asking_since_;
     worker_.services().store->ask(std::move(questions[index]), steady_now(),
                                   [this, index](std::optional<Outcome> outcome) {
                                     decision_.answer(index, outcome);
-                                    if (--unanswered_ > 0) return;
-                                    loop().post([this] {
-                                      decide();
-                                      if (phase_ != Phase::deciding) act();
-                                    });
+                                    if (--unanswered_ == 0) loop().post([this] { resume(); });
                                   });
   }
 }
@@ -206,27 +257,43 @@ void Exchange::act() {
   (decision_.verdict() == Verdict::pass ? stats.allowed : stats.limited).add();
   if (const auto mode = decision_.transaction().fallback())
     stats.fallbacks.at(std::to_underlying(*mode)).add();
+  if (decision_.transaction().is_unsettled()) settlement_.begin(decision_.plan().charges);
   if (client_ == nullptr) return end(kClientLeft, 0);
   if (decision_.plan().banned_for > 0) connection_->report_entrance();
   answer_.write(decision_, loop().now());
   if (const Reply* reply = decision_.plan().reply; reply != nullptr && answer_.status == 0)
     answer_.set_reply(*reply, reply_values_);
   if (answer_.status != 0 || is_check_) return respond();
+  if (decision_.transaction().is_unsettled()) relay_.report_to(settlement_);
   phase_ = Phase::relaying;
   wake();
 }
 
 void Exchange::run() {
   if (phase_ == Phase::settling && relay_.is_backend_done()) return settle();
+  if (phase_ == Phase::reading) return read_body();
   if (phase_ != Phase::relaying) return;
   const std::optional<Relay::End> ended = relay_.advance(*client_, answer_.headers);
+  // A status is known long before a download ends.
+  if (!ended && decision_.transaction().is_unsettled()) decision_.settle(settlement_, loop().now());
   if (!ended) return;
   if (ended->error.empty()) return end(ended->status, ended->body_bytes);
   answer_.set_error(ended->status, ended->error);
   respond();
 }
 
+// Another proxy never tells how a request that it has checked ends, so that counts as a success.
+void Exchange::note_own_answer() {
+  if (decision_.verdict() != Verdict::pass || !answer_.error.empty())
+    return settlement_.note_own_error(answer_.status);
+  if (answer_.status == 0) return settlement_.note_own_error(200);
+  settlement_.note_head(answer_.status, answer_.headers);
+  settlement_.note_body(answer_.body);
+  settlement_.note_end({});
+}
+
 void Exchange::respond() {
+  if (decision_.transaction().is_unsettled()) note_own_answer();
   if (is_check_) check_.wrap(answer_);
   std::vector<Header>& headers = worker_.scratch_headers();
   headers.assign(answer_.headers.begin(), answer_.headers.end());
@@ -253,6 +320,10 @@ void Exchange::respond() {
 
 void Exchange::cancel() {
   client_ = nullptr;
+  if (phase_ == Phase::reading || phase_ == Phase::waiting) {
+    own_verdict_ = "abandoned";
+    return end(kClientLeft, 0);
+  }
   // The store's answer is still on its way to an exchange that is deciding.
   if (phase_ == Phase::relaying)
     end(relay_.sent().status != 0 ? relay_.sent().status : kClientLeft, relay_.sent().body_bytes);
@@ -278,7 +349,7 @@ void Exchange::end(int status, std::uint64_t body_bytes) {
   // Or a client could run any number of requests in the backend by giving each up at once.
   const bool holds_place =
       phase_ == Phase::relaying &&
-      (decision_.transaction().holds_places() ||
+      (decision_.transaction().holds_places() || decision_.transaction().is_unsettled() ||
        (claimed_from_ && !routing_->backends_of(decision_.plan().routes.own).speaks_http2()));
   if (!holds_place || !relay_.hang_up()) return settle();
   phase_ = Phase::settling;
@@ -286,8 +357,13 @@ void Exchange::end(int status, std::uint64_t body_bytes) {
 }
 
 void Exchange::settle() {
+  if (decision_.transaction().is_unsettled()) {
+    settlement_.close();
+    decision_.settle(settlement_, loop().now());
+  }
   decision_.release();
   relay_.reset();
+  buffered_.reset();
   routing_.reset();
   if (claimed_from_) worker_.services().connections.end_stream(*std::exchange(claimed_from_, nullptr));
   phase_ = Phase::unused;

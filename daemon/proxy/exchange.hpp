@@ -11,11 +11,12 @@
 
 namespace rlbpf {
 
+class BufferedRequest;
 class ClientConnection;
 class Http2Upstream;
 class Worker;
 
-// One request from its head to its settlement: decided, then refused or relayed.
+// One request from its head to its settlement: decided, perhaps held, then refused or relayed.
 // It belongs to the worker, which uses it again.
 class Exchange final : public Task {
  public:
@@ -35,9 +36,11 @@ class Exchange final : public Task {
  private:
   enum class Phase {
     unused,
+    reading,   // the body, in which a limit looks for its key
     deciding,  // until the shared store answers
+    waiting,   // for its turn in a limit
     relaying,
-    settling,  // the client is done with, but the backend is not, and so keeps its place in a limit
+    settling,  // the client is done with, but the backend is not, and so keeps its place or its reserve
   };
 
   void run() override;
@@ -49,9 +52,15 @@ class Exchange final : public Task {
   void refuse_malformed(const RequestHead& head, Address peer);
   void note_unreadable_client(std::string_view header, std::string_view value, Address proxy);
   void prepare_relay(const RequestHead& head, const Request& request, const ClientConnection& connection);
+  void admit(const RequestHead& head, const Request& request);
+  void read_body();
   void decide();
+  void ask_store();
+  void resume();
+  bool is_undecided() const { return phase_ == Phase::deciding || phase_ == Phase::waiting; }
   void act();
   void respond();
+  void note_own_answer();
   // For the client.
   void end(int status, std::uint64_t body_bytes);
   void settle();
@@ -62,6 +71,9 @@ class Exchange final : public Task {
   std::shared_ptr<const Routing> routing_;
   std::shared_ptr<ConnectionCounter::Holdings> claimed_from_;
   Decision decision_;
+  Settlement settlement_;
+  Timer turn_;
+  std::unique_ptr<BufferedRequest> buffered_;
   Answer answer_;
   Http1Upstream http1_;
   std::unique_ptr<Http2Upstream> http2_;  // made when first needed
@@ -74,7 +86,9 @@ class Exchange final : public Task {
   std::string_view own_verdict_;            // for the log, where the policy has not decided
   std::atomic<std::size_t> unanswered_{0};  // of the questions to the shared store
   Nanos started_ = 0;
+  Nanos asking_since_ = 0;
   Phase phase_ = Phase::unused;
+  bool was_nudged_ = false;  // while it was deciding
   bool is_head_ = false;
   bool is_check_ = false;
   bool is_grpc_ = false;

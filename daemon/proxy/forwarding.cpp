@@ -105,6 +105,7 @@ void forward_headers(const RequestHead& head, const Hop& hop, absl::FunctionRef<
         (describes_client(name) || reroutes(name) || is_same_cgi_name(name, hop.address_header)))
       continue;
     if (imitates(name, hop.policy_headers)) continue;
+    if (hop.forbids_compression && is_same_cgi_name(name, "accept-encoding")) continue;
     has_proto |= is(name, "x-forwarded-proto");
     has_host |= is(name, "x-forwarded-host");
     add(header);
@@ -118,6 +119,7 @@ void forward_headers(const RequestHead& head, const Hop& hop, absl::FunctionRef<
   }
   hop.peer.append_to(chain);
   add({"X-Forwarded-For", chain});
+  if (hop.forbids_compression) add({"Accept-Encoding", "identity"});
   if (!has_proto) add({"X-Forwarded-Proto", hop.tls ? "https" : "http"});
   if (!has_host && !head.authority.empty()) add({"X-Forwarded-Host", head.authority});
 }

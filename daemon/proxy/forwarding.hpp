@@ -18,6 +18,7 @@ struct Hop {
   std::string_view address_header;  // the policy's client_ip.header
   std::span<const std::string> policy_headers;
   std::string_view default_authority;
+  bool forbids_compression = false;  // of the response, in which a limit looks for its cost
 };
 
 // Calls `add` with each header that the backend gets, but for those that frame the message or name its host.

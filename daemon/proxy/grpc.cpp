@@ -14,6 +14,7 @@ std::string_view grpc_code_for(int status, Verdict verdict) {
     case 400:
     case 431: return "3";   // INVALID_ARGUMENT
     case 403: return "7";   // PERMISSION_DENIED
+    case 413: return "8";   // RESOURCE_EXHAUSTED
     case 404: return "12";  // UNIMPLEMENTED
     case 408: return "4";   // DEADLINE_EXCEEDED
     case 502:

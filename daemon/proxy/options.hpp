@@ -17,6 +17,8 @@ struct ProxyBounds {
   std::size_t streams = 128;             // at once, on an HTTP/2 connection
   std::size_t streams_per_client = 512;  // that each take a connection to a backend
   std::size_t body_buffer = 256 << 10;
+  std::size_t waiting = 16384;  // requests that a limit holds
+  std::size_t waiting_per_client = 1024;
   std::size_t min_rate = 256;  // bytes a second
   Nanos header_time = 10 * kSecond;
   Nanos body_time = 30 * kSecond;
@@ -28,6 +30,8 @@ struct ProxyBounds {
   Nanos stream_time = kHour;
   Nanos drain_time = 30 * kSecond;
 
+  // The most of a body that is read to find a key in it.
+  std::size_t keyed_body_bytes() const { return std::max<std::size_t>(body_buffer, 64 << 10); }
   // What a client must send or take within each `body_time` that is spent waiting for it.
   std::uint64_t least_progress() const {
     return std::max<std::uint64_t>(

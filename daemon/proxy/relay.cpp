@@ -51,6 +51,7 @@ std::optional<Relay::End> Relay::step(Downstream& client, std::span<const Header
   if (!now_.is_connected) {
     if (const auto end = connect()) return end;
     if (!now_.is_connected) return std::nullopt;
+    if (now_.settlement != nullptr) now_.settlement->note_backend_reached();
   }
   if (now_.upstream->flush()) {
     now_.has_moved = true;
@@ -70,6 +71,7 @@ std::optional<Relay::End> Relay::take_request_body(Downstream& client) {
     now_.request_ended ? now_.upstream->finish(client.trailers()) : now_.upstream->send_body(piece.bytes);
     now_.has_moved = true;
     now_.moved_bytes += piece.bytes.size();
+    if (now_.settlement != nullptr) now_.settlement->note_request_bytes(piece.bytes.size());
     if (now_.hold == Hold::whole_body && !now_.request_ended) {
       count_buffered(piece.bytes.size());
     } else {
@@ -133,8 +135,15 @@ std::optional<Relay::End> Relay::receive(Downstream& client, std::span<const Hea
         now_.body_bytes += piece.bytes.size();
         now_.moved_bytes += piece.bytes.size();
         client.send_body(piece.bytes);
+        if (now_.settlement != nullptr) now_.settlement->note_body(piece.bytes);
         break;
-      case Kind::ended: client.finish(now_.upstream->trailers()); return sent();
+      case Kind::ended: {
+        const std::span<const Header> trailers = now_.upstream->trailers();
+        now_.has_response_ended = true;
+        if (now_.settlement != nullptr) now_.settlement->note_end(trailers);
+        client.finish(trailers);
+        return sent();
+      }
       default: return handle_failure(client, piece.kind);
     }
     now_.has_moved = true;
@@ -144,6 +153,7 @@ std::optional<Relay::End> Relay::receive(Downstream& client, std::span<const Hea
 void Relay::pass_head(Downstream& client, ResponseHead head, std::span<const Header> own_headers) {
   if (head.status == 100) return;
   const bool is_final = head.status >= 200 || head.status == 101;
+  if (is_final && now_.settlement != nullptr) now_.settlement->note_head(head.status, head.headers);
   std::vector<Header>& headers = worker_.scratch_headers();
   merge_response_headers(headers, head.headers, is_final ? own_headers : std::span<const Header>());
   // A gRPC client would show a Date as the call's metadata.
@@ -204,8 +214,15 @@ std::optional<Relay::End> Relay::watch_time(Downstream& client) {
                        "timed out waiting for the upstream's response");
 }
 
+// A response that is already made has cost the backend its work, whether the client takes it or not.
+bool Relay::wants_rest() const {
+  constexpr std::uint64_t kMostReadOn = 16 << 20;
+  return now_.settlement != nullptr && !now_.has_response_ended && !now_.is_tunnel &&
+         now_.body_bytes < kMostReadOn && now_.settlement->wants_rest();
+}
+
 bool Relay::hang_up() {
-  if (!now_.is_connected || now_.status != 0 || !now_.upstream->hang_up()) return false;
+  if (!now_.is_connected || (now_.status != 0 ? !wants_rest() : !now_.upstream->hang_up())) return false;
   // An HTTP/2 backend that has been sent a reset never shows when it is done, so it is given a short time.
   const bool was_reset = now_.backends->speaks_http2() && !now_.request_ended;
   deadline_.restart(was_reset ? worker_.deadlines().connect : worker_.deadlines().upstream);
@@ -215,9 +232,15 @@ bool Relay::hang_up() {
 bool Relay::is_backend_done() {
   now_.upstream->flush();
   for (ResponseHead head;;) {
-    const Kind kind = now_.upstream->receive(head).kind;
-    if (kind == Kind::blocked) return deadline_.expired();
-    if (kind != Kind::head || head.status >= 200 || head.status == 101) return true;
+    const ResponsePiece piece = now_.upstream->receive(head);
+    if (piece.kind == Kind::blocked) return deadline_.expired();
+    if (piece.kind == Kind::head && head.status < 200 && head.status != 101) continue;
+    if (now_.settlement == nullptr) return true;
+    if (piece.kind == Kind::head) now_.settlement->note_head(head.status, head.headers);
+    if (piece.kind == Kind::data) now_.settlement->note_body(piece.bytes);
+    if (piece.kind == Kind::ended) now_.settlement->note_end(now_.upstream->trailers());
+    now_.body_bytes += piece.bytes.size();
+    if ((piece.kind != Kind::head && piece.kind != Kind::data) || !wants_rest()) return true;
   }
 }
 

@@ -2,6 +2,7 @@
 
 #include <absl/container/inlined_vector.h>
 
+#include "limiter/settlement.hpp"
 #include "proxy/backend.hpp"
 #include "proxy/downstream.hpp"
 #include "proxy/upstream.hpp"
@@ -21,13 +22,15 @@ class Relay {
 
   // `upstream` has been prepared with `head`. Nothing is sent before the first advance().
   void begin(const RequestHead& head, Upstream& upstream, BackendGroup& backends);
+  // Tells `settlement` what passes, until reset().
+  void report_to(Settlement& settlement) { now_.settlement = &settlement; }
   // Call it on each wake of the owner. `own_headers` are added to the response.
   std::optional<End> advance(Downstream& client, std::span<const Header> own_headers);
   // What the client has been sent so far.
   End sent() const { return {.status = now_.status, .body_bytes = now_.body_bytes}; }
 
-  // For a request that has ended on the client's side alone. True if the backend may still be at work on it:
-  // then ask is_backend_done() on each wake.
+  // For a request that has ended on the client's side alone. True if the backend may still be at work on it,
+  // or a cost is yet to be read: then ask is_backend_done() on each wake.
   bool hang_up();
   bool is_backend_done();
   void reset();
@@ -44,6 +47,7 @@ class Relay {
     Upstream* upstream = nullptr;
     BackendGroup* backends = nullptr;
     Backend* backend = nullptr;
+    Settlement* settlement = nullptr;
     std::uint64_t body_bytes = 0;
     std::uint64_t moved_bytes = 0;  // to or from the client, since the deadline was set
     std::size_t buffered_bytes = 0;
@@ -56,6 +60,7 @@ class Relay {
     bool is_connected = false;
     bool is_tunnel = false;
     bool is_event_stream = false;
+    bool has_response_ended = false;
     bool has_moved = false;
     bool timed_out_connecting = false;
   };
@@ -68,6 +73,7 @@ class Relay {
   void pass_head(Downstream& client, ResponseHead head, std::span<const Header> own_headers);
   std::optional<End> handle_failure(Downstream& client, ResponsePiece::Kind kind);
   std::optional<End> watch_time(Downstream& client);
+  bool wants_rest() const;
   void report_failure(std::string_view why);
   End blame_backend(Downstream& client, std::string_view why, int status, std::string_view error);
   End give_up(Downstream& client, int status, std::string_view error);

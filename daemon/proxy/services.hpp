@@ -21,6 +21,7 @@ struct ProxyServices {
   BanList bans;
   Decision::Convict convict;
   ProxyBounds bounds;
+  WaitingRoom waiting{bounds.waiting, bounds.waiting_per_client};
   TlsClient upstream_tls;
   std::unique_ptr<TlsServer> tls;
   ConnectionCounter connections;

@@ -51,6 +51,7 @@ struct WorkerStats {
   std::array<Tally, 3> fallbacks;  // by FailMode
   Tally unreadable_clients;
   Tally unbuffered_bodies;
+  Tally unread_bodies;
   Tally upstream_failures;
   Tally refused_connections;
   Tally evicted_connections;

@@ -20,8 +20,11 @@ struct Call {
   std::string_view path = "/";
   std::string_view query;
   std::vector<Header> headers;
+  RequestBody body;
 
-  Request request() const { return {method, host, path, query, headers, Address::parse(from).value()}; }
+  Request request() const {
+    return {method, host, path, query, headers, Address::parse(from).value(), false, body};
+  }
 };
 
 // Answers at once, from a table of its own.
@@ -115,6 +118,7 @@ class Gateway {
     }
     return {};
   }
+  const Ruleset& ruleset() const { return *ruleset_; }
   const LimitCounters& counters(std::size_t limit) const { return *ruleset_->limits().at(limit).counters; }
 
   KeyTable table{1000};
