@@ -26,8 +26,8 @@ TEST(Units, Rates) {
                                {"1,000/Min", "1000/m"},
                                {" 5 / 60s ", "5/m"},
                                {"1/500ms", "1/0.5s"}});
-  expect_refused(parse_rate, {"", "100", "/s", "100/", "-1/s", "inf/s", "nan/s", "1/0s", "1/30", "1/week",
-                              "1,5/s", "1.000/s", "1/s/s"});
+  expect_refused(parse_rate, {"", "100", "/s", "100/", "-1/s", "inf/s", "nan/s", "1/0s", "1/30",
+                              "1/fortnight", "1/2month", "1,5/s", "1.000/s", "1/s/s"});
 }
 
 TEST(Units, Durations) {

@@ -25,6 +25,11 @@ def http_policy(burst, **fields):
     }
 
 
+def one_limit(**fields):
+    """One limit, `a`, on every request."""
+    return {"version": 1, "limits": {"a": fields}, "routes": [{"limits": ["a"]}]}
+
+
 def concurrency_policy(most):
     """One limit, `places`, on every request."""
     return {

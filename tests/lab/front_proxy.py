@@ -11,6 +11,7 @@ from lab.commands import Argument
 from lab.http_client import HttpClient
 from lab.namespace import Namespace
 from lab.network import LOOPBACK
+from lab.nginx import nginx_arguments
 from lab.process import Server
 
 RECIPES = {
@@ -50,15 +51,7 @@ class FrontProxy(Server):
     def _arguments(self, recipe: Path) -> list[Argument]:
         match self.name:
             case "nginx":
-                main = self._folder / "main.conf"
-                kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-                main.write_text(
-                    "daemon off; master_process off; pid nginx.pid; events {}\n"
-                    "http { access_log off;\n"
-                    + "".join(f"{kind}_temp_path {kind};\n" for kind in kinds)
-                    + f"include {recipe}; }}\n"
-                )
-                return ["-p", self._folder, "-e", "stderr", "-c", main]
+                return nginx_arguments(self._folder, f"include {recipe};")
             case "caddy":
                 options = "\n{\n\tadmin off\n\tauto_https off\n"
                 recipe.write_text(recipe.read_text().replace("\n{\n", options, 1))
