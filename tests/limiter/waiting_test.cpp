@@ -55,6 +55,26 @@ TEST(Waiting, WindowsAdmitTheirLineInOrder) {
   }
 }
 
+// The naive model gives each request the first moment at which the window has room after all before it.
+TEST(Waiting, ASlidingWindowsLineAgreesWithANaiveModel) {
+  for (unsigned seed = 0; seed < 40; ++seed) {
+    std::mt19937 random(seed);
+    const std::size_t count = 1 + random() % 4;
+    Traffic traffic(one_limit(fmt::format("algorithm: sliding_window, rate: {}/s, wait: 1m", count)));
+    std::vector<Nanos> expected;
+    Nanos now = 0;
+    for (std::size_t i = 0; i < 40; ++i) {
+      const Nanos gap = random() % 3 == 0 ? 10 * (random() % 150) : 0;
+      traffic.wait(gap * kMillisecond);
+      traffic.send();
+      now += gap;
+      expected.push_back(i < count ? now : std::max(now, expected[i - count] + 1000));
+    }
+    traffic.wait(kMinute);
+    ASSERT_EQ(traffic.pass_times(), expected) << "seed " << seed;
+  }
+}
+
 TEST(Waiting, ATurnBeyondTheWaitIsRefusedAtOnce) {
   for (const std::string_view algorithm : {"token_bucket", "fixed_window", "sliding_window"}) {
     Traffic traffic(one_limit(fmt::format("algorithm: {}, rate: 1/m, wait: 2s", algorithm)));
