@@ -3,6 +3,7 @@
 #include <re2/re2.h>
 
 #include <algorithm>
+#include <vector>
 
 namespace rlbpf {
 namespace {
@@ -28,7 +29,7 @@ char name_letter(char letter) {
 
 // PHP also skips leading spaces and "?", and stops at a NUL. It, Rack and Express read "name[]" and "name[0]"
 // as a list of that name, and the last two take "[name]" for "name".
-bool is_taken_for(std::string_view sent, std::string_view name) {
+bool is_respelling_of(std::string_view sent, std::string_view name) {
   sent = sent.substr(0, sent.find('\0'));
   sent.remove_prefix(std::min(sent.find_first_not_of(" ?[]"), sent.size()));
   const std::string_view rest = sent.substr(std::min(name.size(), sent.size()));
@@ -37,8 +38,16 @@ bool is_taken_for(std::string_view sent, std::string_view name) {
          (rest.empty() || !is_digit(rest.front()));
 }
 
+// "user[email]" is "user.email" to ASP.NET, "[user]email" to Rack and "user[email]x" to PHP.
+bool is_nested_as(std::string_view sent, std::string_view name) {
+  const std::vector<std::string_view> wanted = split_any(name, "[].");
+  const std::vector<std::string_view> steps = split_any(trim(sent), "[].");
+  return steps.size() >= wanted.size() &&
+         std::equal(wanted.begin(), wanted.end(), steps.begin(), is_same_cgi_name);
+}
+
 std::optional<FieldReading> reading_of_name(std::string_view sent, std::string_view name) {
-  if (sent.size() < name.size()) return std::nullopt;
+  if (sent.size() < name.size() && !name.ends_with(']')) return std::nullopt;
   std::string decoded;
   if (std::ranges::any_of(sent, [](char c) { return c == '%' || c == '+'; }))
     sent = decoded = form_decoded(sent);
@@ -93,6 +102,10 @@ void visit_cookie(std::string_view value, FieldReading reading, VisitField visit
 }
 
 }  // namespace
+
+bool is_taken_for(std::string_view sent, std::string_view name) {
+  return is_respelling_of(sent, name) || (name.ends_with(']') && is_nested_as(sent, name));
+}
 
 void for_each_parameter(std::string_view query, std::string_view name, VisitField visit) {
   while (!query.empty()) {

@@ -18,8 +18,16 @@ struct FieldValue {
   };
   std::string_view text;  // decoded
   Reading reading = Reading::usual;
+
+  // For a field in a place where only some backends look.
+  FieldValue by_other_name() const {
+    return {text, reading == Reading::usual ? Reading::other_name : reading};
+  }
 };
 using VisitField = absl::FunctionRef<void(const FieldValue&)>;
+
+// Whether some backend takes a field whose decoded name is `sent` for `name`.
+bool is_taken_for(std::string_view sent, std::string_view name);
 
 void for_each_parameter(std::string_view query, std::string_view name, VisitField visit);
 // `line` is the value of one Cookie header.
