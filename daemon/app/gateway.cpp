@@ -40,9 +40,9 @@ Gateway::Gateway(const RunOptions& options, EventLoop& loop)
       services{.keys = keys,
                .bounds = within_descriptors(options.bounds),
                .answer_admin = std::bind_front(&Gateway::answer_admin, this)},
-      policies(options.state_folder, options.policy,
-               [this](const auto& policy, const auto& commit) { return enforcer->enforce(policy, commit); }) {
-}
+      policies(options.state_folder, options.policy, [this](const auto& policy, const auto& commit) {
+        return feeds.switch_to(*policy, [&] { return enforcer->enforce(policy, commit); });
+      }) {}
 
 // Each stops before what it calls into.
 Gateway::~Gateway() {
@@ -165,6 +165,7 @@ Readings Gateway::readings() const {
   if (services.access_log) readings.access_lines_lost = services.access_log->lines_lost();
   readings.bans = bans->totals();
   readings.policy_file_failed = policies.policy_file_failed();
+  readings.feeds = feeds.status();
   if (fleet) readings.fleet = fleet->status();
   return readings;
 }
@@ -212,6 +213,9 @@ std::vector<std::string> Gateway::setup_notices() const {
           fmt::format("Redis's maxmemory-policy {} can evict counts and bans, which frees a spent client; "
                       "set it to noeviction",
                       printable(shared.eviction_policy)));
+  }
+  for (FeedStatus& feed : feeds.status()) {
+    if (!feed.notice.empty()) notices.push_back(std::move(feed.notice));
   }
   if (std::string unsaved = counts.notice(); !unsaved.empty()) notices.push_back(std::move(unsaved));
   return notices;

@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "app/enforcer.hpp"
+#include "app/feed_keeper.hpp"
 #include "app/identity.hpp"
 #include "app/options.hpp"
 #include "app/persistent_counts.hpp"
@@ -47,6 +48,7 @@ class Gateway {
   std::unique_ptr<Server> admin;
   std::unique_ptr<BanKeeper> bans;
   std::unique_ptr<Enforcer> enforcer;
+  FeedKeeper feeds{options.state_folder};
   PolicyKeeper policies;
   std::unique_ptr<FleetMember> member;
 

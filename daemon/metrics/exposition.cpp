@@ -6,7 +6,9 @@
 
 #include <deque>
 #include <limits>
+#include <map>
 
+#include "base/encoding.hpp"
 #include "base/files.hpp"
 #include "base/text.hpp"
 #include "base/version.hpp"
@@ -187,6 +189,31 @@ void add_fleet(Page& page, const FleetStatus& fleet) {
   unshared.add({{"cause", "debt_forgotten"}}, fleet.debts_forgotten);
 }
 
+void add_feeds(Page& page, const std::vector<FeedStatus>& feeds) {
+  // Feeds that differ only in their options make one series.
+  std::map<std::pair<std::string, std::string>, FeedStatus> merged;
+  for (const FeedStatus& feed : feeds) {
+    const auto [entry, is_new] = merged.try_emplace({feed.field, feed.location}, feed);
+    if (is_new) continue;
+    entry->second.loaded &= feed.loaded;
+    entry->second.notice += feed.notice;
+    entry->second.failures += feed.failures;
+    entry->second.misses += feed.misses;
+  }
+  Family& loaded = page.gauge("rlbpf_feed_loaded", "Whether a GeoIP file or key set has a version in use.");
+  Family& up = page.gauge("rlbpf_feed_up", "Whether a GeoIP file or key set was good when last read.");
+  Family& failures = page.counter("rlbpf_feed_failures_total", "Failed readings of a GeoIP file or key set.");
+  Family& misses =
+      page.counter("rlbpf_feed_misses_total", "Addresses and tokens looked up with none loaded.");
+  for (const auto& [name, feed] : merged) {
+    const Labels labels{{"field", feed.field}, {"source", with_bad_bytes_replaced(feed.location)}};
+    loaded.add(labels, feed.loaded);
+    up.add(labels, feed.notice.empty());
+    failures.add(labels, feed.failures);
+    misses.add(labels, feed.misses);
+  }
+}
+
 void add_process(Page& page) {
   page.counter("process_cpu_seconds_total", "User and system time.")
       .add({}, to_seconds(read_clock(CLOCK_PROCESS_CPUTIME_ID)));
@@ -217,6 +244,7 @@ std::string render_metrics(const Readings& readings) {
       .add({}, readings.access_lines_lost);
   if (readings.proxy != nullptr) add_proxy(page, *readings.proxy);
   if (readings.fleet) add_fleet(page, *readings.fleet);
+  if (!readings.feeds.empty()) add_feeds(page, readings.feeds);
   add_process(page);
   return page.text();
 }

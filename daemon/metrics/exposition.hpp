@@ -8,6 +8,7 @@
 #include "fleet/fleet.hpp"
 #include "kernel/packet_limiter.hpp"
 #include "limiter/ruleset.hpp"
+#include "metrics/feed_status.hpp"
 #include "proxy/server.hpp"
 
 namespace rlbpf {
@@ -36,6 +37,7 @@ struct Readings {
   BanTotals bans;
   std::uint64_t access_lines_lost = 0;
   bool policy_file_failed = false;
+  std::vector<FeedStatus> feeds;
 };
 
 // In Prometheus's text format.

@@ -1,6 +1,7 @@
 #include "policy/bundle.hpp"
 
 #include <cstdlib>
+#include <filesystem>
 
 #include "base/crypto.hpp"
 #include "base/files.hpp"
@@ -14,6 +15,11 @@ bool is_policy_name(const std::string& name) {
   const std::string plain = lowered(name);
   return !plain.starts_with('.') &&
          (plain.ends_with(".yaml") || plain.ends_with(".yml") || plain.ends_with(".json"));
+}
+
+std::string path_from_document(const std::string& path, std::string_view document) {
+  const std::string folder = parent_folder(std::string(document));
+  return path.starts_with('/') || (folder == "." && path != "-") ? path : folder + "/" + path;
 }
 
 }  // namespace
@@ -63,11 +69,20 @@ std::optional<std::string> Inputs::variable(const std::string& name) {
   return found->second;
 }
 
+std::string Inputs::locate(const std::string& path, std::string_view named_in) {
+  // The daemon's own working folder is another. No policy can spell this variable's name.
+  const std::string working_folder = "working folder";
+  std::string full = path_from_document(path, named_in);
+  if (full.starts_with('/')) return full;
+  if (std::error_code error; record_ != nullptr)
+    record_->variables[working_folder] = std::filesystem::current_path(error).string();
+  const auto found = bundle_.variables.find(working_folder);
+  return found == bundle_.variables.end() ? full : (std::filesystem::path(found->second) / full).string();
+}
+
 Result<std::pair<std::string_view, std::string_view>> Inputs::file(const std::string& path,
                                                                    std::string_view named_in) {
-  const std::string folder = parent_folder(std::string(named_in));
-  const std::string full =
-      path.starts_with('/') || (folder == "." && path != "-") ? path : folder + "/" + path;
+  const std::string full = path_from_document(path, named_in);
   if (record_ != nullptr && !bundle_.files.contains(full)) {
     auto text = read_text_file(full, bounds::kNamedFileBytes);
     RLBPF_CHECK(text);

@@ -44,6 +44,9 @@ class Inputs {
   // A relative `path` starts at the folder of the document `named_in`. The views last as long as the bundle.
   Result<std::pair<std::string_view, std::string_view>> file(const std::string& path,
                                                              std::string_view named_in);
+  // The absolute path of a file that stays out of the bundle, as each gateway reads its own.
+  std::string locate(const std::string& path, std::string_view named_in);
+  bool reads_host() const { return record_ != nullptr; }
 
  private:
   Inputs(const Bundle& bundle, Bundle* record) : bundle_(bundle), record_(record) {}

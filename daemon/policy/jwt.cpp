@@ -7,6 +7,7 @@
 #include <span>
 
 #include "base/text.hpp"
+#include "policy/key_set.hpp"
 
 namespace rlbpf {
 namespace {
@@ -31,6 +32,11 @@ const Json& field(const Json& object, const std::string& name) {
   static const Json kAbsent;
   const auto found = object.find(name);
   return found == object.end() ? kAbsent : *found;
+}
+
+std::string_view key_id_in(const Json& header) {
+  const Json& id = field(header, "kid");
+  return id.is_string() ? std::string_view(id.get_ref<const std::string&>()) : std::string_view();
 }
 
 bool is_in_time(const Json& claims, double now, double leeway) {
@@ -85,10 +91,12 @@ std::optional<Claims> JwtVerifier::verify(std::string_view credentials, Nanos wa
   const auto algorithm = std::ranges::find_if(
       algorithms, [&](const SignatureAlgorithm* each) { return field(header, "alg") == each->name; });
   const auto signature_bytes = decode(signature);
-  if (algorithm == algorithms.end() || header.contains("crit") || signature.empty() || !signature_bytes ||
-      !key.verifies(**algorithm, token.substr(0, token.size() - signature.size() - 1), *signature_bytes)) {
+  if (algorithm == algorithms.end() || header.contains("crit") || signature.empty() || !signature_bytes)
     return std::nullopt;
-  }
+  const std::string_view message = token.substr(0, token.size() - signature.size() - 1);
+  if (key_set ? !key_set->verifies(key_id_in(header), **algorithm, message, *signature_bytes)
+              : !key.verifies(**algorithm, message, *signature_bytes))
+    return std::nullopt;
 
   const auto claims = std::make_shared<const Json>(decode_object(payload));
   const auto is_missing = [&](const std::string& name) {

@@ -12,6 +12,8 @@
 
 namespace rlbpf {
 
+class KeySet;
+
 // What a valid token says. Empty where there is none.
 class Claims {
  public:
@@ -28,6 +30,7 @@ class Claims {
 struct JwtVerifier {
   std::vector<const SignatureAlgorithm*> algorithms;
   VerificationKey key;
+  std::shared_ptr<KeySet> key_set;  // instead of `key`
   std::string header_name = "Authorization";
   std::string issuer;
   std::vector<std::string> audiences;  // a token must name one, if there are any

@@ -67,7 +67,7 @@ ClientIpRule read_client_ip(const Value& section) {
 void read_native(const Value& root, Inputs& inputs, Policy& policy) {
   root.allow_fields({"version", "enabled", "mode", "fail_mode", "allow", "deny", "deny_files", "ipv4_prefix",
                      "ipv6_prefix", "client_ip", "packets", "limits", "routes", "response", "path_readings",
-                     "$schema"});
+                     "geoip", "$schema"});
   if (!root.is_map()) return;
   if (!root["version"]) root["version"].error("is required; start the policy with 'version: 1'");
   if (const auto version = root["version"].parsed(parse_count); version && *version != 1) {
@@ -84,9 +84,11 @@ void read_native(const Value& root, Inputs& inputs, Policy& policy) {
   policy.client_ip = read_client_ip(root["client_ip"]);
   policy.path_readings = read_path_readings(root["path_readings"], reading::kOptional);
   policy.response = read_response(root["response"], policy.response);
+  policy.geoip = read_geoip(root["geoip"], inputs);
   read_packet_rules(root["packets"], policy);
   read_limits(root["limits"], inputs, policy);
   read_routes(root["routes"], inputs, policy);
+  check_geoip_uses(policy, root.diagnostics());
 }
 
 }  // namespace

@@ -10,6 +10,8 @@
 // The readers of a policy's sections. Each reports through its Value and carries on.
 namespace rlbpf {
 
+class Feed;
+
 void read_packet_rules(const Value& rules, Policy& policy);
 void read_limits(const Value& limits, Inputs& inputs, Policy& policy);
 void read_routes(const Value& routes, Inputs& inputs, Policy& policy);
@@ -24,8 +26,15 @@ RouteMatch read_match(const Value& match);
 std::shared_ptr<const Reply> read_reply(const Value& respond);
 ReadingKinds read_path_readings(const Value& names, ReadingKinds inherited);
 std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs);
+std::shared_ptr<const GeoIp> read_geoip(const Value& section, Inputs& inputs);
+// Reports the limits and routes that need a file which `geoip` does not name.
+void check_geoip_uses(const Policy& policy, Diagnostics& diagnostics);
 
 // Pieces that several sections share.
+// The absolute path of a file that each gateway reads for itself. Empty after an error.
+std::string read_location(const Value& name, Inputs& inputs);
+// Loads it where the user is there to mend it. A stored policy, or the fleet's, is valid without the file.
+void check_feed_file(Feed& feed, const Value& name, const Inputs& inputs);
 std::string read_name(const Value& name);
 std::string read_header_name(const Value& name);
 Result<Rate> parse_usable_rate(std::string_view text);

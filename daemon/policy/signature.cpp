@@ -1,9 +1,11 @@
 #include "policy/signature.hpp"
 
+#include <openssl/core_names.h>
 #include <openssl/decoder.h>
 #include <openssl/ec.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
+#include <openssl/param_build.h>
 #include <openssl/pem.h>
 #include <openssl/rsa.h>
 
@@ -54,7 +56,18 @@ std::string ecdsa_as_der(std::string_view signature) {
   return der;
 }
 
+EVP_PKEY* public_key_from(const char* type, OSSL_PARAM_BLD* parts) {
+  const auto parameters = owned(OSSL_PARAM_BLD_to_param(parts), OSSL_PARAM_free);
+  const auto context = owned(EVP_PKEY_CTX_new_from_name(nullptr, type, nullptr), EVP_PKEY_CTX_free);
+  EVP_PKEY* key = nullptr;
+  if (EVP_PKEY_fromdata_init(context.get()) == 1)
+    EVP_PKEY_fromdata(context.get(), &key, EVP_PKEY_PUBLIC_KEY, parameters.get());
+  return key;
+}
+
 }  // namespace
+
+std::span<const SignatureAlgorithm> SignatureAlgorithm::all() { return kAlgorithms; }
 
 Result<const SignatureAlgorithm*> SignatureAlgorithm::named(std::string_view name) {
   std::vector<std::string> names;
@@ -109,9 +122,50 @@ Result<VerificationKey> VerificationKey::of_pem(std::string_view pem) {
   }
   ERR_clear_error();
   if (read == nullptr) return fail("the file holds no PEM public key or certificate");
-  VerificationKey key;
-  key.public_key_.reset(read, EVP_PKEY_free);
-  return key;
+  return of_public(read);
+}
+
+Result<VerificationKey> VerificationKey::of_public(EVP_PKEY* key) {
+  ERR_clear_error();
+  if (key == nullptr) return fail("its numbers make no public key");
+  VerificationKey made;
+  made.public_key_.reset(key, EVP_PKEY_free);
+  return made;
+}
+
+Result<VerificationKey> VerificationKey::of_rsa(std::string_view modulus, std::string_view exponent) {
+  const auto n = owned(BN_bin2bn(bytes_of(modulus), static_cast<int>(modulus.size()), nullptr), BN_free);
+  const auto e = owned(BN_bin2bn(bytes_of(exponent), static_cast<int>(exponent.size()), nullptr), BN_free);
+  if (BN_num_bits(n.get()) < 2048 || BN_num_bits(n.get()) > OPENSSL_RSA_MAX_MODULUS_BITS)
+    return fail("an RSA key needs from 2048 to {} bits", OPENSSL_RSA_MAX_MODULUS_BITS);
+  // With an exponent of 1, anyone could sign.
+  if (BN_is_odd(e.get()) == 0 || BN_is_one(e.get()) == 1) return of_public(nullptr);
+  const auto parts = owned(OSSL_PARAM_BLD_new(), OSSL_PARAM_BLD_free);
+  OSSL_PARAM_BLD_push_BN(parts.get(), OSSL_PKEY_PARAM_RSA_N, n.get());
+  OSSL_PARAM_BLD_push_BN(parts.get(), OSSL_PKEY_PARAM_RSA_E, e.get());
+  return of_public(public_key_from("RSA", parts.get()));
+}
+
+Result<VerificationKey> VerificationKey::of_ec(const std::string& curve, std::string_view x,
+                                               std::string_view y) {
+  const std::size_t size = curve == "P-256" ? 32 : curve == "P-384" ? 48 : curve == "P-521" ? 66 : 0;
+  if (size == 0) return fail("its curve is not P-256, P-384 or P-521");
+  std::string point(1, POINT_CONVERSION_UNCOMPRESSED);
+  // Some providers drop a coordinate's leading zeros, and some add one.
+  for (std::string_view coordinate : {x, y}) {
+    while (coordinate.starts_with('\0')) coordinate.remove_prefix(1);
+    if (coordinate.size() > size) return of_public(nullptr);
+    point.append(size - coordinate.size(), '\0').append(coordinate);
+  }
+  const auto parts = owned(OSSL_PARAM_BLD_new(), OSSL_PARAM_BLD_free);
+  OSSL_PARAM_BLD_push_utf8_string(parts.get(), OSSL_PKEY_PARAM_GROUP_NAME, curve.c_str(), 0);
+  OSSL_PARAM_BLD_push_octet_string(parts.get(), OSSL_PKEY_PARAM_PUB_KEY, point.data(), point.size());
+  return of_public(public_key_from("EC", parts.get()));
+}
+
+Result<VerificationKey> VerificationKey::of_edwards(const std::string& curve, std::string_view x) {
+  if (curve != "Ed25519" && curve != "Ed448") return fail("its curve is not Ed25519 or Ed448");
+  return of_public(EVP_PKEY_new_raw_public_key_ex(nullptr, curve.c_str(), nullptr, bytes_of(x), x.size()));
 }
 
 bool VerificationKey::fits(const SignatureAlgorithm& algorithm) const {
