@@ -10,7 +10,7 @@ find_package(Protobuf REQUIRED)
 find_package(spdlog REQUIRED)
 find_package(yaml-cpp REQUIRED)
 find_package(ZLIB REQUIRED)
-foreach(module grpc++ hiredis libbpf libmnl libnghttp2 libutf8proc libxxhash prometheus-cpp-core re2)
+foreach(module grpc++ hiredis libbpf libmaxminddb libmnl libnghttp2 libutf8proc libxxhash prometheus-cpp-core re2)
   pkg_check_modules(${module} REQUIRED IMPORTED_TARGET ${module})
 endforeach()
 

@@ -3,7 +3,7 @@ rlbpf_library(base fmt::fmt OpenSSL::Crypto Threads::Threads)
 target_link_libraries(rlbpf_base PRIVATE absl::time Boost::headers spdlog::spdlog)
 
 rlbpf_library(policy rlbpf_base absl::flat_hash_map absl::strings nlohmann_json::nlohmann_json PkgConfig::re2 yaml-cpp)
-target_link_libraries(rlbpf_policy PRIVATE PkgConfig::libutf8proc)
+target_link_libraries(rlbpf_policy PRIVATE PkgConfig::libmaxminddb PkgConfig::libutf8proc)
 
 rlbpf_library(limiter rlbpf_policy absl::inlined_vector PkgConfig::libxxhash ZLIB::ZLIB)
 
