@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "app/check_notices.hpp"
 #include "app/fleet_member.hpp"
 #include "app/fleet_survey.hpp"
 #include "app/gateway.hpp"
@@ -37,8 +38,12 @@ Result<Nanos> ControlService::trial_of(const v1::ApplyPolicyRequest& request) {
 Result<v1::PolicyChange> ControlService::call(const v1::ApplyPolicyRequest& request) {
   const auto trial = trial_of(request);
   RLBPF_CHECK(trial);
-  return note_if_in_fleet(gateway_,
-                          gateway_.policies.apply(from_message(request.policy()), request.dry_run(), *trial));
+  auto change = gateway_.policies.apply(from_message(request.policy()), request.dry_run(), *trial);
+  if (change && !request.dry_run() && !gateway_.options.check_listen.empty()) {
+    for (const std::string& notice : check_notices(gateway_.enforcer->ruleset()->policy()))
+      change->add_notes(as_utf8(notice));
+  }
+  return note_if_in_fleet(gateway_, std::move(change));
 }
 
 Result<v1::PolicyChange> ControlService::call(const v1::RollbackPolicyRequest& request) {

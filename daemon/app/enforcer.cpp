@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "app/check_notices.hpp"
 #include "base/log.hpp"
 
 namespace rlbpf {
@@ -47,6 +48,7 @@ Result<> Enforcer::enforce(const std::shared_ptr<Policy>& policy, const std::fun
   deploy();
   // The daemon logs all its notices when it starts.
   if (!previous) logged_notices_ = notices();
+  log_new_notices(notices());
   return {};
 }
 
@@ -71,8 +73,12 @@ Result<> Enforcer::load_kernel(const Policy& policy, std::vector<Prefix> exempt,
 
 std::vector<std::string> Enforcer::notices() const {
   const std::shared_ptr<const Ruleset> current = ruleset();
-  if (kernel_ == nullptr || !current) return {};
-  return rule_interface_notices(current->policy(), kernel_->status());
+  if (!current) return {};
+  std::vector<std::string> found;
+  if (kernel_ != nullptr) found = rule_interface_notices(current->policy(), kernel_->status());
+  if (!options_.check_listen.empty())
+    std::ranges::move(check_notices(current->policy()), std::back_inserter(found));
+  return found;
 }
 
 void Enforcer::follow_host() {
@@ -94,6 +100,10 @@ void Enforcer::follow_devices() {
                       "; trying again");
     }
   }
+  log_new_notices(std::move(found));
+}
+
+void Enforcer::log_new_notices(std::vector<std::string> found) {
   for (const std::string& notice : found) {
     if (std::ranges::count(logged_notices_, notice) == 0) log::warning("{}", notice);
   }

@@ -29,7 +29,7 @@ class Enforcer {
   // Call it often: it moves the deny list's gaps when the host's networks, resolvers or DHCP server change,
   // and follows the interfaces that packet rules name.
   void follow_host();
-  // Of packet rules that name an interface where they cannot apply.
+  // Of packet rules that name an interface where they cannot apply, and limits that a check cannot keep.
   std::vector<std::string> notices() const;
   // Puts this daemon's programs back, after another may have replaced them.
   void reclaim_kernel() { refresh(true); }
@@ -43,6 +43,7 @@ class Enforcer {
                        const std::function<Result<>()>& commit = {});
   void follow_networks();
   void follow_devices();
+  void log_new_notices(std::vector<std::string> found);
   void refresh(bool reload_kernel);
 
   const RunOptions& options_;

@@ -4,6 +4,7 @@
 #include "app/gateway.hpp"
 #include "base/text.hpp"
 #include "control/explain.hpp"
+#include "control/wording.hpp"
 #include "policy/key_directory.hpp"
 #include "policy/normalise.hpp"
 
@@ -16,6 +17,7 @@ constexpr const char* kRedisIsDown = "Redis did not answer; see 'rlbpf status', 
 struct NamedKey {
   std::shared_ptr<const Ruleset> ruleset;
   const Limit* limit = nullptr;
+  const CompiledLimit* compiled = nullptr;
   std::string label;
   std::vector<SharedQuestion> counters;
 };
@@ -26,7 +28,7 @@ Result<Key> read_key(const Policy& policy, const Limit& limit, const std::string
   if (by_address && !prefix && !limit.keys)
     return fail("{} counts by address, and {}", limit.name, prefix.error());
   if (prefix && (by_address || limit.missing_key == MissingKey::ip))
-    return Key{.address = policy.client_of(prefix->first)};
+    return Key{.address = policy.client_of(prefix->first, limit)};
   if (limit.counts_by(KeyPart::Kind::global)) return Key{"global"};
   return Key{limit.normalise_key(text), std::ranges::any_of(limit.key, &KeyPart::is_secret)};
 }
@@ -43,6 +45,7 @@ Result<NamedKey> find_key(Gateway& gateway, const std::string& limit_name, const
     return fail("the policy has no limit '{}'; {}", printable(limit_name), suggest(limit_name, names));
   }
   const Limit& limit = *(named.limit = compiled->limit);
+  named.compiled = &*compiled;
   auto key = read_key(named.ruleset->policy(), limit, text);
   RLBPF_CHECK(key);
 
@@ -67,14 +70,38 @@ bool is_shared(const Gateway& gateway, const NamedKey& key) {
   return gateway.fleet && key.limit->sync != Sync::local;
 }
 
+v1::KeyBudget::Window& add_window(v1::KeyBudget& budget, const Meter& meter, const Outcome& outcome) {
+  const std::int64_t at_once = meter.capacity - meter.queue;
+  v1::KeyBudget::Window& window = *budget.add_windows();
+  window.set_rate(describe_meter(meter));
+  window.set_limit(at_once);
+  window.set_used(std::max<std::int64_t>(0, outcome.count));
+  window.set_remaining(std::max<std::int64_t>(0, at_once - outcome.count));
+  window.set_reset_seconds(divide_up(outcome.reset_after, kSecond));
+  return window;
+}
+
+// Only a limit with one window can have a route's own burst or max.
+void add_route_windows(v1::KeyBudget& budget, const NamedKey& key, const Outcome& outcome) {
+  for (const Route& route : key.ruleset->policy().routes) {
+    for (const RouteTerms& terms : route.terms) {
+      if (terms.capacity && key.compiled->meters_by_route.contains(&terms))
+        add_window(budget, key.compiled->meters_on(&terms).front(), outcome).set_route(describe_route(route));
+    }
+  }
+}
+
 Result<v1::KeyBudget> budget_of(Gateway& gateway, const NamedKey& key) {
   v1::KeyBudget budget;
   budget.set_limit(key.limit->name);
   budget.set_key(printable(key.label));
   budget.set_shared(is_shared(gateway, key));
-  for (const SharedQuestion& counter : key.counters) {
-    const Meter& meter = counter.key.meter;
-    std::optional<Outcome> outcome = gateway.keys.peek(counter.key.fingerprint, meter, instant_now());
+  for (SharedQuestion counter : key.counters) {
+    const Meter meter = counter.key.meter;
+    // Some route may have counted beyond the limit's own capacity.
+    counter.key.meter.capacity += std::exchange(counter.key.meter.headroom, 0);
+    std::optional<Outcome> outcome =
+        gateway.keys.peek(counter.key.fingerprint, counter.key.meter, instant_now());
     if (budget.shared()) {
       const auto answer = std::make_shared<std::promise<std::optional<Outcome>>>();
       gateway.fleet->ask(counter, steady_now(),
@@ -83,11 +110,8 @@ Result<v1::KeyBudget> budget_of(Gateway& gateway, const NamedKey& key) {
     }
     if (!outcome) return fail(kRedisIsDown);
     if (budget.shared()) outcome->count += gateway.fleet->unreported(counter.key, steady_now());
-    v1::KeyBudget::Window& window = *budget.add_windows();
-    window.set_rate(describe_meter(meter));
-    window.set_limit(meter.capacity);
-    window.set_remaining(outcome->remaining(meter));
-    window.set_reset_seconds(divide_up(outcome->reset_after, kSecond));
+    add_window(budget, meter, *outcome);
+    add_route_windows(budget, key, *outcome);
   }
   return budget;
 }
@@ -114,7 +138,8 @@ Result<v1::KeyBudget> ControlService::call(const v1::ResetKeyRequest& request) {
 }
 
 Result<v1::Explanation> ControlService::call(const v1::ExplainRequest& request) {
-  return explain(*gateway_.enforcer->ruleset(), &gateway_.services.bans, request);
+  return explain(*gateway_.enforcer->ruleset(), &gateway_.services.bans, request,
+                 gateway_.services.bounds.keyed_body_bytes());
 }
 
 }  // namespace rlbpf

@@ -8,8 +8,12 @@ namespace rlbpf {
 namespace {
 
 using Rows = google::protobuf::RepeatedPtrField<v1::Top::Row>;
-// What passed, and what was or would have been refused, by name.
-using Tallies = std::map<std::string, std::pair<std::uint64_t, std::uint64_t>>;
+struct TopTally {
+  std::uint64_t passed = 0;
+  std::uint64_t refused = 0;  // or would have been
+  std::uint64_t cost = 0;
+};
+using Tallies = std::map<std::string, TopTally>;
 
 constexpr std::size_t kUsualRows = 10;
 constexpr std::size_t kMostRows = 1000;
@@ -28,17 +32,19 @@ Tallies limit_tallies(const Readings& readings) {
   for (const CompiledLimit& compiled : readings.ruleset->limits()) {
     const LimitCounters& counters = *compiled.counters;
     const std::uint64_t detected = counters.detected + counters.shadowed;
-    tallies[compiled.limit->name] = {counters.allowed - detected, counters.limited + detected};
+    tallies[compiled.limit->name] = {counters.allowed - detected, counters.limited + detected, counters.cost};
   }
   return tallies;
 }
 
-void add_row(Rows& rows, std::string_view name, std::string_view client, double passed, double refused) {
+void add_row(Rows& rows, std::string_view name, std::string_view client, double passed, double refused,
+             double cost) {
   v1::Top::Row& row = *rows.Add();
   row.set_name(printable(name));
   row.set_client(printable(client, 80));
   row.set_passed_per_second(passed);
   row.set_refused_per_second(refused);
+  row.set_cost_per_second(cost);
 }
 
 void add_rates(Rows& rows, Tallies before, const Tallies& after, double seconds, std::size_t most) {
@@ -46,7 +52,8 @@ void add_rates(Rows& rows, Tallies before, const Tallies& after, double seconds,
     return to > from ? static_cast<double>(to - from) / seconds : 0;
   };
   for (const auto& [name, tally] : after)
-    add_row(rows, name, "", rate(before[name].first, tally.first), rate(before[name].second, tally.second));
+    add_row(rows, name, "", rate(before[name].passed, tally.passed),
+            rate(before[name].refused, tally.refused), rate(before[name].cost, tally.cost));
   std::stable_sort(rows.pointer_begin(), rows.pointer_end(),
                    [](const v1::Top::Row* left, const v1::Top::Row* right) {
                      return left->passed_per_second() + left->refused_per_second() >
@@ -56,12 +63,14 @@ void add_rates(Rows& rows, Tallies before, const Tallies& after, double seconds,
 }
 
 // A label is a rule or limit, a space and a client.
-void add_heaviest(Rows& rows, const HeavyHitters& hitters, double seconds, std::size_t most) {
-  for (const HeavyHitters::Item& item : hitters.heaviest(most)) {
+void add_heaviest(Rows& rows, const HeavyHitters& hitters, double seconds, std::size_t most,
+                  HeavyHitters::Weight weight = &HeavyHitters::Item::total) {
+  for (const HeavyHitters::Item& item : hitters.heaviest(most, weight)) {
+    if (item.*weight == 0) break;
     std::string_view client = item.label;
     const std::string_view name = take_until(client, ' ');
     add_row(rows, name, client, static_cast<double>(item.total - item.refused) / seconds,
-            static_cast<double>(item.refused) / seconds);
+            static_cast<double>(item.refused) / seconds, static_cast<double>(item.cost) / seconds);
   }
 }
 
@@ -96,8 +105,11 @@ Result<v1::Top> ControlService::call(const v1::GetTopRequest& request) {
   const Readings after = gateway_.readings();
   v1::Top top;
   top.set_seconds(to_seconds(steady_now() - started));
-  if (gateway_.proxy)
-    add_heaviest(*top.mutable_keys(), gateway_.proxy->end_watch(watch), top.seconds(), most);
+  if (gateway_.proxy) {
+    const HeavyHitters keys = gateway_.proxy->end_watch(watch);
+    add_heaviest(*top.mutable_keys(), keys, top.seconds(), most);
+    add_heaviest(*top.mutable_costly_keys(), keys, top.seconds(), most, &HeavyHitters::Item::cost);
+  }
   add_rates(*top.mutable_rules(), rule_tallies(before), rule_tallies(after), top.seconds(), most);
   add_rates(*top.mutable_limits(), limits_before, limit_tallies(after), top.seconds(), most);
   add_heaviest(*top.mutable_sources(), sources, top.seconds(), most);

@@ -17,6 +17,7 @@ class HeavyHitters {
     std::string label;
     std::uint64_t total = 0;
     std::uint64_t refused = 0;
+    std::uint64_t cost = 0;
   };
   using Weight = std::uint64_t Item::*;
 
@@ -24,24 +25,27 @@ class HeavyHitters {
 
   // `label` is called only for a new item.
   template <typename Label>
-  void add(std::uint64_t id, std::uint64_t total, std::uint64_t refused, const Label& label) {
+  Item& add(std::uint64_t id, std::uint64_t total, std::uint64_t refused, const Label& label) {
     if (items_.size() == capacity_ && !items_.contains(id)) drop_lighter_half();
     const auto [entry, is_new] = items_.try_emplace(id);
     if (is_new) entry->second.label = label();
     entry->second.total += total;
     entry->second.refused += refused;
+    return entry->second;
   }
 
   void merge(const HeavyHitters& other) {
-    for (const auto& [id, item] : other.items_) add(id, item.total, item.refused, [&] { return item.label; });
+    for (const auto& [id, item] : other.items_)
+      add(id, item.total, item.refused, [&] { return item.label; }).cost += item.cost;
   }
 
-  std::vector<Item> heaviest(std::size_t count) const {
+  std::vector<Item> heaviest(std::size_t count) const { return heaviest(count, weight_); }
+  std::vector<Item> heaviest(std::size_t count, Weight weight) const {
     std::vector<Item> all;
     all.reserve(items_.size());
     for (const auto& [id, item] : items_) all.push_back(item);
     std::ranges::sort(all, [&](const Item& left, const Item& right) {
-      return std::tie(right.*weight_, left.label) < std::tie(left.*weight_, right.label);
+      return std::tie(right.*weight, left.label) < std::tie(left.*weight, right.label);
     });
     all.resize(std::min(count, all.size()));
     return all;

@@ -191,6 +191,7 @@ class CommandLine {
     explain.add_option("-f,--file", arguments_.policy_path, "This policy, and not the daemon's")
         ->type_name("PATH");
     explain.add_option("-H,--header", arguments_.headers, "'Name: value'; repeats")->allow_extra_args(false);
+    explain.add_option("-d,--data", arguments_.body, "The body, or @FILE; a form unless -H gives its type");
     explain.add_option("--from", arguments_.address, "The TCP peer [192.0.2.1]")->type_name("IP");
 
     CLI::App& simulate = add_command(policy, "simulate", simulate_policy, "Replay access logs offline",

@@ -30,6 +30,7 @@ struct Arguments {
   std::string method;
   std::string url;
   std::vector<std::string> headers;
+  std::string body;
   std::string host;
   std::vector<std::string> logs;
   std::string rule;

@@ -1,4 +1,7 @@
+#include <cmath>
 #include "app/deny_gaps.hpp"
+
+#include "base/files.hpp"
 #include "base/text.hpp"
 #include "cli/fleet_commands.hpp"
 #include "cli/operator_addresses.hpp"
@@ -6,6 +9,7 @@
 #include "control/explain.hpp"
 #include "limiter/lint.hpp"
 #include "policy/parse.hpp"
+#include "proxy/options.hpp"
 
 namespace rlbpf {
 namespace {
@@ -60,6 +64,28 @@ void print_change(const v1::PolicyChange& change) {
   for (const std::string& note : change.notes()) fmt::print("{}\n", note);
 }
 
+// What sets the limit apart from one that takes 1 from every request at once.
+std::vector<std::string> describe_terms(const v1::Explanation::Limit& limit) {
+  const auto joined = [](const auto& texts, std::string_view between) {
+    return join({texts.begin(), texts.end()}, between);
+  };
+  std::vector<std::string> terms;
+  if (!limit.note().empty()) return terms;
+  if (!limit.cost_from().empty()) {
+    terms.push_back(
+        fmt::format("takes {} now; its cost is from {}", limit.cost(), joined(limit.cost_from(), " + ")));
+  } else if (limit.cost() != 1) {
+    terms.push_back(fmt::format("costs {}", limit.cost()));
+  }
+  if (!limit.counted_statuses().empty())
+    terms.push_back("counts only the statuses " + joined(limit.counted_statuses(), ", "));
+  if (limit.wait_seconds() > 0)
+    terms.push_back("may wait up to " + format_duration(std::llround(limit.wait_seconds() * kSecond)));
+  if (!limit.route_terms().empty())
+    terms.push_back("the route sets its own " + joined(limit.route_terms(), " and "));
+  return terms;
+}
+
 void print_explanation(const v1::Explanation& explanation) {
   std::vector<Row> rows{
       {"Client",
@@ -82,6 +108,7 @@ void print_explanation(const v1::Explanation& explanation) {
                                             join({limit.windows().begin(), limit.windows().end()}, " and "),
                                             limit.key_kind(), limit.key(), limit.mode());
     rows.push_back({"Limit", limit.name() + ": " + (limit.note().empty() ? counted : limit.note())});
+    for (const std::string& term : describe_terms(limit)) rows.push_back({"", "  " + term});
   }
   rows.push_back(
       {"Verdict", explanation.verdict() == "pass" ? "pass, while its budgets last" : explanation.verdict()});
@@ -96,12 +123,19 @@ Result<> explain_request(const Arguments& arguments) {
   request.set_url(arguments.url);
   request.set_from(as_utf8(arguments.address));
   for (const std::string& header : arguments.headers) request.add_headers(header);
+  const Result<std::string> body =
+      arguments.body.starts_with('@') ? read_file(arguments.body.substr(1), 16 << 20) : arguments.body;
+  RLBPF_CHECK(body);
+  request.set_body(*body);
   if (arguments.policy_path.empty())
     return report(arguments, ask_daemon(arguments, request), print_explanation);
   Diagnostics diagnostics;
   const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
   if (!loaded.policy) return report_check(arguments, loaded, diagnostics);
-  return report(arguments, explain(ruleset_on_this_host(loaded.policy), nullptr, request), print_explanation);
+  return report(
+      arguments,
+      explain(ruleset_on_this_host(loaded.policy), nullptr, request, ProxyBounds().keyed_body_bytes()),
+      print_explanation);
 }
 
 Result<> check_policy(const Arguments& arguments) {

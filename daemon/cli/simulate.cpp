@@ -73,10 +73,15 @@ void print_simulation(const v1::Simulation& simulation) {
                simulation.requests(), simulation.first(), simulation.last(), simulation.limited(),
                100.0 * static_cast<double>(simulation.limited()) / static_cast<double>(simulation.requests()),
                simulation.banned(), simulation.denied());
+    if (simulation.waited() > 0)
+      fmt::print("{} passed after waiting, {:.3f} s on average and {:.3f} s at most\n", simulation.waited(),
+                 simulation.mean_wait_seconds(), simulation.longest_wait_seconds());
     print_chart(simulation);
   }
   for (const v1::Simulation::Limit& limit : simulation.limits()) {
-    fmt::print("\n{}: {} allowed, {} limited\n", limit.name(), limit.allowed(), limit.limited());
+    fmt::print("\n{}: {} allowed, {} limited{}{}\n", limit.name(), limit.allowed(), limit.limited(),
+               limit.delayed() > 0 ? fmt::format(", {} made to wait", limit.delayed()) : "",
+               limit.cost() > 0 ? fmt::format(", at a cost of {}", limit.cost()) : "");
     for (const v1::Simulation::Window& window : limit.windows()) {
       fmt::print("  now {}; of {}{} clients, {} would have spared 99%, and {} 99.9%\n", window.rate(),
                  window.sampled() ? "about " : "", window.clients(), window.spares_99_percent(),
@@ -109,7 +114,7 @@ Result<> simulate_policy(const Arguments& arguments) {
     // One batch is decided while the next is read.
     ProgressBar progress(logs);
     std::future<void> playing;
-    RLBPF_CHECK(read_logs(logs, replay.reads_headers(), totals, [&](RequestBatch batch) {
+    RLBPF_CHECK(read_logs(logs, replay.reads_details(), totals, [&](RequestBatch batch) {
       if (playing.valid()) playing.get();
       playing = std::async(std::launch::async, [&replay, batch = std::move(batch)] {
         batch.for_each([&](const LoggedRequest& request) { replay.play(request); });
@@ -118,7 +123,7 @@ Result<> simulate_policy(const Arguments& arguments) {
     }));
   }
 
-  Result<v1::Simulation> simulation = replay.report();
+  Result<v1::Simulation> simulation = replay.finish();
   simulation->set_skipped(totals.skipped);
   for (const std::string& line : totals.first_skipped) simulation->add_first_skipped(printable(line, 400));
   RLBPF_CHECK(report(arguments, simulation, print_simulation));

@@ -1,9 +1,10 @@
 #include "control/explain.hpp"
 
-#include <cmath>
+#include <algorithm>
 
 #include "base/text.hpp"
 #include "control/messages.hpp"
+#include "control/wording.hpp"
 #include "limiter/request_planner.hpp"
 #include "policy/normalise.hpp"
 
@@ -31,6 +32,43 @@ std::string why_skipped(const Ruleset& ruleset, const Plan& plan, const Route& r
                      limit.keys ? ", unknown or has no rates" : "");
 }
 
+std::string why_rejected(const Charge& charge) {
+  switch (charge.rejection) {
+    case Verdict::bad_key: return "the key is missing or unknown";
+    case Verdict::too_large: return "the body is too large to find the key in";
+    case Verdict::bad_cost: return describe_sources(charge.cost_rule()).front() + " is not a whole number";
+    default: return "the key has too many values, or cannot be read";
+  }
+}
+
+void add_terms(v1::Explanation::Limit& row, const Charge& charge) {
+  const Limit& limit = *charge.limit->limit;
+  row.set_cost(charge.cost);
+  for (const std::string& source : describe_sources(charge.cost_rule())) row.add_cost_from(source);
+  if (limit.counted) {
+    for (const std::string& range : describe_statuses(*limit.counted)) row.add_counted_statuses(range);
+  }
+  row.set_wait_seconds(to_seconds(charge.wait()));
+  const RouteTerms* own = charge.route_terms;
+  if (own == nullptr) return;
+  if (own->cost) row.add_route_terms("cost");
+  if (own->capacity) row.add_route_terms(limit.algorithm == Algorithm::token_bucket ? "burst" : "max");
+  if (own->wait) row.add_route_terms("wait");
+}
+
+// Like curl, it takes a body of no stated type for a form.
+void add_body(Request& request, std::vector<Header>& headers, std::string_view body, std::size_t most_bytes) {
+  if (body.empty()) {
+    request.body.length = parse_number<std::uint64_t>(request.value_of("Content-Length"));
+    return;
+  }
+  request.body = {body.size() > most_bytes ? RequestBody::State::too_large : RequestBody::State::whole,
+                  body.substr(0, most_bytes), body.size()};
+  if (request.count_of("Content-Type") == 0)
+    headers.push_back({"Content-Type", "application/x-www-form-urlencoded"});
+  request.headers = headers;
+}
+
 void add_limit(v1::Explanation& out, const Ruleset& ruleset, const Plan& plan, const Route& route,
                const Limit& limit) {
   if (std::ranges::any_of(out.limits(), [&](const auto& shown) { return shown.name() == limit.name; }))
@@ -47,23 +85,17 @@ void add_limit(v1::Explanation& out, const Ruleset& ruleset, const Plan& plan, c
   for (const Charge& charge : plan.charges) {
     if (charge.limit->limit != &limit) continue;
     if (charge.rejection != Verdict::pass) {
-      add_row(charge.mode)
-          .set_note(charge.rejection == Verdict::bad_key ? "rejects it: the key is missing or unknown"
-                                                         : "rejects it: the key has too many values");
+      add_row(charge.mode).set_note("rejects it: " + why_rejected(charge));
     } else if (!charge.meters.empty()) {
       v1::Explanation::Limit& row = add_row(charge.mode);
       row.set_key(printable(charge.key.label()));
       for (const Meter& meter : charge.meters) row.add_windows(describe_meter(meter));
+      add_terms(row, charge);
     }
   }
   if (out.limits_size() == rows_before)
     add_row(ruleset.policy().mode_of(route, limit))
         .set_note(as_utf8("skipped: " + why_skipped(ruleset, plan, route, limit)));
-}
-
-std::string describe_route(const Route& route) {
-  return as_utf8(fmt::format("{} at {}", route.origin.field.empty() ? "spec.exclude" : route.origin.field,
-                             route.origin.to_string()));
 }
 
 void add_reading(v1::Explanation& out, const OtherRoute& other) {
@@ -79,20 +111,8 @@ void add_reading(v1::Explanation& out, const OtherRoute& other) {
 
 }  // namespace
 
-std::string describe_meter(const Meter& meter) {
-  if (meter.algorithm == Algorithm::concurrency) return fmt::format("{} in flight", meter.capacity);
-  if (meter.algorithm != Algorithm::token_bucket)
-    return Rate{static_cast<double>(meter.capacity), meter.period}.to_string();
-  // The interval is cut to whole nanoseconds.
-  const double count = static_cast<double>(meter.period) / static_cast<double>(meter.interval);
-  return fmt::format(
-      "{}, burst {}",
-      Rate{count < 1000 ? std::round(count * 1000) / 1000 : std::floor(count), meter.period}.to_string(),
-      meter.capacity);
-}
-
 Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
-                                const v1::ExplainRequest& question) {
+                                const v1::ExplainRequest& question, std::size_t most_body_bytes) {
   const auto peer = question.from().empty() ? Address::parse("192.0.2.1") : Address::parse(question.from());
   if (!peer)
     return fail("'{}' is not an address; give --from one such as 203.0.113.7", printable(question.from()));
@@ -111,11 +131,16 @@ Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
   if (!is_token(question.method()) || (!authority.empty() && !normalise_host(authority, host)))
     return fail("give a method and a URL, such as GET https://example.com/login");
   const std::string_view path = take_until(target, '?');
+  Request request{question.method(),
+                  host,
+                  path.empty() ? "/" : path,
+                  target,
+                  headers,
+                  *peer,
+                  starts_with_ignoring_case(question.url(), "https://")};
+  add_body(request, headers, question.body(), most_body_bytes);
   Plan plan;
-  plan_request(ruleset, bans,
-               {question.method(), host, path.empty() ? "/" : path, target, headers, *peer,
-                starts_with_ignoring_case(question.url(), "https://")},
-               instant_now(), plan);
+  plan_request(ruleset, bans, request, instant_now(), plan);
 
   v1::Explanation out;
   out.set_client(plan.client.address.without_nat64().to_string());

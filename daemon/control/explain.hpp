@@ -7,11 +7,9 @@
 
 namespace rlbpf {
 
-// What a request would meet. It charges nothing, and `bans` may be null.
+// What a request would meet. It charges nothing, and `bans` may be null. A key is looked for in a body of up
+// to `most_body_bytes`.
 Result<v1::Explanation> explain(const Ruleset& ruleset, const BanList* bans,
-                                const v1::ExplainRequest& question);
-
-// "100/s, burst 200", "5/m" or "20 in flight"
-std::string describe_meter(const Meter& meter);
+                                const v1::ExplainRequest& question, std::size_t most_body_bytes);
 
 }  // namespace rlbpf

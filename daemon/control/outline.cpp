@@ -19,6 +19,12 @@ bool names_credential(std::string_view name) {
          plain.ends_with("key");
 }
 
+// `key` is one of the map that `field` holds.
+bool holds_secret(std::string_view field, std::string_view key, const Node& value) {
+  if (field == "query" || field == "claims") return names_credential(key);
+  return key == "hmac_secret" || (key == "jwks_url" && value.text.find_first_of("@?") != std::string::npos);
+}
+
 class Tracer {
  public:
   explicit Tracer(const Bundle& bundle) {
@@ -27,7 +33,7 @@ class Tracer {
     }
   }
 
-  Outline trace(const Node& node, bool secret, bool in_headers) const {
+  Outline trace(const Node& node, bool secret, bool in_headers, std::string_view field = {}) const {
     Outline outline{.kind = node.kind, .text = node.text};
     outline.secret = node.kind == Kind::scalar &&
                      (secret || std::ranges::any_of(secret_values_, [&](std::string_view value) {
@@ -39,8 +45,9 @@ class Tracer {
           node.kind == Kind::map ? std::string_view(outline.keys.emplace_back(node.keys[i]->text)) : "";
       const bool tests_credential = in_headers && key != "name" && key != "present" &&
                                     names_credential(header != nullptr ? header->text : key);
-      outline.items.push_back(trace(*node.items[i], secret || tests_credential || key == "hmac_secret",
-                                    in_headers || key == "headers"));
+      const Node& item = *node.items[i];
+      outline.items.push_back(trace(item, secret || tests_credential || holds_secret(field, key, item),
+                                    in_headers || key == "headers", field == "limits" ? "" : key));
     }
     return outline;
   }

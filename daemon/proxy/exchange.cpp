@@ -208,6 +208,8 @@ void Exchange::settle() {
     settlement_.close();
     decision_.settle(settlement_, loop().now());
   }
+  if (own_verdict_.empty() && !is_undecided())
+    worker_.show_watchers_cost(decision_.transaction(), settlement_);
   decision_.release();
   relay_.reset();
   buffered_.reset();

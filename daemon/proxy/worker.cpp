@@ -21,6 +21,8 @@ bool close_oldest(const DeadlineQueue& queue) {
   return oldest != nullptr;
 }
 
+std::string watched_label(const Step& step) { return step.limit().name + " " + step.charge->key.label(); }
+
 }  // namespace
 
 Worker::Worker(ProxyServices& services)
@@ -112,11 +114,23 @@ void Worker::show_watchers(const Transaction& transaction) {
       const bool refused =
           std::any_of(step, next, [](const Step& each) { return each.objection != Verdict::pass; });
       if (step->counter.fingerprint != 0 && (refused || transaction.refusal() == nullptr)) {
-        watcher->add(step->counter.fingerprint, 1, refused ? 1 : 0,
-                     [&] { return step->limit().name + " " + step->charge->key.label(); });
+        watcher->add(step->counter.fingerprint, 1, refused ? 1 : 0, [&] { return watched_label(*step); });
       }
       step = next;
     }
+  }
+}
+
+void Worker::show_watchers_cost(const Transaction& transaction, const Settlement& settlement) {
+  if (watchers_.empty() || transaction.refusal() != nullptr) return;
+  const Charge* previous = nullptr;
+  for (const Step& step : transaction.steps()) {
+    const Charge& charge = *step.charge;
+    const bool has_paid = step.failed_open || (step.state == Step::State::charged && step.outcome.allowed);
+    if (std::exchange(previous, &charge) == &charge || !charge.limit->has_costs || !has_paid) continue;
+    const std::int64_t cost = settlement.cost_of(charge).value_or(charge.cost);
+    for (HeavyHitters* watcher : watchers_)
+      watcher->add(step.counter.fingerprint, 0, 0, [&] { return watched_label(step); }).cost += cost;
   }
 }
 

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "base/heavy_hitters.hpp"
+#include "limiter/settlement.hpp"
 #include "proxy/client_connection.hpp"
 #include "proxy/routing.hpp"
 #include "proxy/services.hpp"
@@ -41,6 +42,8 @@ class Worker final : public WorkerContext {
   bool draining() const { return draining_; }
 
   void show_watchers(const Transaction& transaction);
+  // Of a request that was decided, and has ended.
+  void show_watchers_cost(const Transaction& transaction, const Settlement& settlement);
   void log_access(std::string_view line);
 
   Exchange& take_exchange();

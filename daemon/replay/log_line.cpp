@@ -60,7 +60,7 @@ std::optional<Nanos> parse_any_time(std::string_view text) {
 // Collects a line's fields by the names that nginx, Apache, Caddy, Traefik, Envoy and rlbpf give them.
 class JsonFields final : public nlohmann::json::json_sax_t {
  public:
-  enum { kTime = kTexts, kClient, kRequest, kQuery, kFields };
+  enum { kTime = kTexts, kClient, kRequest, kQuery, kStatus, kResponseBytes, kRequestBytes, kFields };
 
   std::array<std::string, kFields> values;
 
@@ -111,6 +111,9 @@ class JsonFields final : public nlohmann::json::json_sax_t {
       add(kForwardedFor, "x_forwarded_for http_x_forwarded_for");
       add(kRequest, "request");
       add(kQuery, "args query query_string");
+      add(kStatus, "status downstreamstatus response_code status_code");
+      add(kResponseBytes, "body_bytes_sent bytes size downstreamcontentsize bytes_sent");
+      add(kRequestBytes, "bytes_read requestcontentsize bytes_received content_length request_length");
       return fields;
     }();
     return all;
@@ -138,6 +141,16 @@ class JsonFields final : public nlohmann::json::json_sax_t {
 };
 
 }  // namespace
+
+LoggedEnding LoggedEnding::parse(std::string_view text) {
+  LoggedEnding ending{parse_number<int>(take_until(text, ' '))};
+  if (ending.status < 100 || ending.status > 599) ending.status.reset();
+  // Apache writes a dash for no bytes.
+  const std::string_view bytes = take_until(text, ' ');
+  ending.response_bytes = parse_number<std::uint64_t>(bytes == "-" ? "0" : bytes);
+  ending.request_bytes = parse_number<std::uint64_t>(text);
+  return ending;
+}
 
 const char* LogLineParser::parse(std::string_view line, LoggedRequest& request) {
   request.texts = {};
@@ -173,6 +186,8 @@ const char* LogLineParser::parse_common(std::string_view line, LoggedRequest& re
   if (request.texts[kTarget].contains('\\'))
     request.texts[kTarget] = owned_[kTarget] =
         absl::StrReplaceAll(std::string(request.texts[kTarget]), {{"\\x", "%"}});
+  if (line.starts_with(' ')) line.remove_prefix(1);
+  request.texts[kEnding] = line.substr(0, line.find(' ', std::string_view("200 ").size()));
   for (const auto text : {kReferer, kUserAgent, kForwardedFor}) request.texts[text] = take_quoted(line);
   return nullptr;
 }
@@ -193,6 +208,9 @@ const char* LogLineParser::parse_json(std::string_view line, LoggedRequest& requ
   const std::string& query = values[JsonFields::kQuery];
   if (!query.empty() && !values[kTarget].contains('?'))
     values[kTarget].append(query.starts_with('?') ? "" : "?").append(query);
+  for (const auto field : {JsonFields::kStatus, JsonFields::kResponseBytes})
+    values[kEnding].append(values[field]) += ' ';
+  values[kEnding] += values[JsonFields::kRequestBytes];
   request.client = *client;
   request.time = *time;
   for (std::size_t i = 0; i < kTexts; ++i) request.texts[i] = owned_[i] = std::move(values[i]);

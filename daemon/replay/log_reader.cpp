@@ -20,9 +20,9 @@ constexpr std::size_t kNamedLines = 5;
 // One log, as a queue of its seconds.
 class LogFile {
  public:
-  LogFile(const std::string& path, bool with_headers, ReadingTotals& totals)
+  LogFile(const std::string& path, bool with_details, ReadingTotals& totals)
       : name_(path == "-" ? "<stdin>" : path),
-        with_headers_(with_headers),
+        with_details_(with_details),
         totals_(totals),
         file_(path == "-" ? gzdopen(dup(STDIN_FILENO), "rb") : gzopen(path.c_str(), "rbe"), gzclose) {
     if (file_) gzbuffer(file_.get(), kChunkBytes / 2);
@@ -80,7 +80,7 @@ class LogFile {
     const std::int64_t second = request_.time / kSecond;
     if (second + kDisorderSeconds < reached_)
       return skip("it is more than five minutes out of order; give each log as a file of its own");
-    if (!with_headers_)
+    if (!with_details_)
       std::fill(request_.texts.begin() + LoggedRequest::kReferer, request_.texts.end(), std::string_view());
     if (current_ == nullptr || second != recent_[2]) current_ = &seconds_[second];
     current_->add(request_);
@@ -95,7 +95,7 @@ class LogFile {
   }
 
   const std::string name_;
-  const bool with_headers_;
+  const bool with_details_;
   ReadingTotals& totals_;
   std::unique_ptr<gzFile_s, int (*)(gzFile)> file_;
   std::string failure_;
@@ -133,10 +133,10 @@ void RequestBatch::sort() {
   *this = std::move(sorted);
 }
 
-Result<> read_logs(const std::vector<std::string>& paths, bool with_headers, ReadingTotals& totals,
+Result<> read_logs(const std::vector<std::string>& paths, bool with_details, ReadingTotals& totals,
                    const std::function<void(RequestBatch)>& take) {
   std::list<LogFile> files;
-  for (const std::string& path : paths) RLBPF_CHECK(files.emplace_back(path, with_headers, totals).settle());
+  for (const std::string& path : paths) RLBPF_CHECK(files.emplace_back(path, with_details, totals).settle());
   RequestBatch ready;
   while (!files.empty()) {
     const std::int64_t second = std::ranges::min_element(files, {}, &LogFile::earliest)->earliest();

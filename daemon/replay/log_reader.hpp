@@ -54,8 +54,9 @@ struct ReadingTotals {
 };
 
 // Reads plain or gzip logs, "-" being standard input, and gives their requests merged in order of time.
-// It holds five minutes of each log, within which lines may be out of order.
-Result<> read_logs(const std::vector<std::string>& paths, bool with_headers, ReadingTotals& totals,
+// It holds five minutes of each log, within which lines may be out of order. The details are the
+// headers and the ending.
+Result<> read_logs(const std::vector<std::string>& paths, bool with_details, ReadingTotals& totals,
                    const std::function<void(RequestBatch)>& take);
 
 }  // namespace rlbpf

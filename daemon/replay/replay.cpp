@@ -1,11 +1,14 @@
 #include "replay/replay.hpp"
 
 #include <cmath>
+#include <limits>
 #include <numeric>
 
 #include "base/text.hpp"
-#include "control/explain.hpp"
+#include "control/wording.hpp"
+#include "policy/bounds.hpp"
 #include "policy/normalise.hpp"
+#include "proxy/options.hpp"
 
 namespace rlbpf {
 namespace {
@@ -17,19 +20,40 @@ constexpr std::array kSlotWidths{kSecond,      5 * kSecond,  15 * kSecond, kMinu
                                  15 * kMinute, 30 * kMinute, kHour,        3 * kHour,  6 * kHour,
                                  kDay,         7 * kDay,     28 * kDay,    364 * kDay, 3640 * kDay};
 
-// The header that a part of a key is read from, if any.
-std::string header_of(const KeyPart& part) {
-  return part.kind == KeyPart::Kind::cookie ? "cookie"
-         : !part.header_name().empty()      ? lowered(part.header_name())
-                                            : "";
+constexpr int kClientLeft = 499;
+
+bool makes_requests_wait(const Policy& policy) {
+  const auto has_own_wait = [](const Route& route) {
+    return std::ranges::any_of(route.terms, [](const RouteTerms& terms) { return terms.wait > 0; });
+  };
+  return std::ranges::any_of(policy.limits, [](const Limit& limit) { return limit.wait > 0; }) ||
+         std::ranges::any_of(policy.routes, has_own_wait);
 }
 
-std::vector<std::string> headers_of(const RouteMatch& match) {
-  std::vector<std::string> names;
-  names.reserve(match.headers.size() + 1);
-  for (const HeaderTest& test : match.headers) names.push_back(lowered(test.name));
-  if (!match.content_types.empty()) names.emplace_back("content-type");
-  return names;
+// Where keys or routes have budgets of their own, no one rate decides who is spared.
+bool has_one_budget(const CompiledLimit& compiled) {
+  return !compiled.limit->keys && std::ranges::none_of(compiled.meters_by_route, [](const auto& entry) {
+    return entry.first->capacity.has_value();
+  });
+}
+
+// Tells `settlement` all that a log knows. Only the number of a response's bytes is read, so any will do.
+void act_out(const LoggedEnding& ending, Settlement& settlement) {
+  static std::array<char, 16 << 20> filler;
+  const int status = ending.status == kClientLeft ? 0 : ending.status.value_or(0);
+  if (status != 0 && ending.response_bytes) {
+    settlement.note_head(status, {});
+    for (std::uint64_t left = std::min<std::uint64_t>(*ending.response_bytes, bounds::kCost); left > 0;) {
+      const std::size_t size = std::min<std::uint64_t>(left, filler.size());
+      settlement.note_body({filler.data(), size});
+      left -= size;
+    }
+    settlement.note_end({});
+  } else {
+    settlement.note_own_error(status);  // a status, with no response to read
+  }
+  settlement.note_backend_reached();
+  settlement.close();
 }
 
 // Rounded up to three digits.
@@ -55,53 +79,20 @@ void add_clients(google::protobuf::RepeatedPtrField<v1::Simulation::Client>& out
 
 }  // namespace
 
-std::shared_ptr<const Policy> Replay::adapt(const std::shared_ptr<Policy>& policy,
-                                            std::vector<std::string>& notes) {
-  bool watches = false;
-  bool checks_tokens = false;
-  const auto enforce = [&](auto& mode) {
-    if (mode != Mode::detect && mode != Mode::shadow) return;
-    mode = Mode::block;
-    watches = true;
-  };
-  enforce(policy->mode);
-  if (std::ranges::any_of(policy->routes,
-                          [](const Route& route) { return route.match.is_https.has_value(); }))
-    notes.emplace_back("every request is taken to have come by https");
-  for (Route& route : policy->routes) {
-    enforce(route.mode);
-    checks_tokens |= std::exchange(route.jwt, nullptr) != nullptr;
-  }
-  for (Limit& limit : policy->limits) {
-    enforce(limit.mode);
-    limit.missing_key = limit.missing_key == MissingKey::reject ? MissingKey::skip : limit.missing_key;
-    if (limit.algorithm == Algorithm::concurrency)
-      notes.push_back(
-          fmt::format("{} needs to know how long requests overlap, so it is not simulated", limit.name));
-  }
-  if (watches) notes.emplace_back("detect and shadow are replayed as block");
-  if (checks_tokens) notes.emplace_back("a log holds no tokens, so jwt is not checked");
-  if (!policy->enabled) notes.emplace_back("the policy is not enabled, so it limits nothing");
-  if (!policy->packets.empty())
-    notes.emplace_back("a log holds no packets, so packet rules are not simulated");
-  return policy;
-}
-
 Replay::Replay(const std::shared_ptr<Policy>& policy, std::string host)
-    : default_host_(std::move(host)),
-      ruleset_(adapt(policy, notes_), table_, 0),
+    : notes_(adapt_to_logs(*policy)),
+      default_host_(std::move(host)),
+      ruleset_(policy, table_, 0),
       convict_([this](Address client, const Limit& limit, bool, Nanos now) {
         return convict(client, limit, now);
-      }) {
-  reads_headers_ = !policy->client_ip.trusted_proxies.empty() || policy->client_ip.trusted_hops > 0U ||
-                   std::ranges::any_of(policy->routes,
-                                       [](const Route& route) { return !headers_of(route.match).empty(); });
+      }),
+      reads_headers_(reads_logged_headers(*policy)),
+      has_costs_(std::ranges::any_of(ruleset_.limits(), &CompiledLimit::has_costs)) {
+  if (makes_requests_wait(*policy)) room_.emplace(ProxyBounds().waiting, ProxyBounds().waiting_per_client);
   for (const CompiledLimit& compiled : ruleset_.limits()) {
-    reads_headers_ |= std::ranges::any_of(compiled.limit->key,
-                                          [](const KeyPart& part) { return !header_of(part).empty(); });
     LimitRecord& record = limits_.emplace_back();
     for (const Meter& meter : compiled.meters) {
-      if (meter.algorithm != Algorithm::concurrency && !compiled.limit->keys)
+      if (meter.algorithm != Algorithm::concurrency && has_one_budget(compiled))
         record.demands.emplace_back(meter);
     }
   }
@@ -114,12 +105,12 @@ Request Replay::request_of(const LoggedRequest& logged) {
   if (!target.starts_with('/') && target.contains("://")) authority = take_authority(target);
   if (authority.empty() || !normalise_host(authority, host_)) host_.clear();
   const std::string_view path = take_until(target, '?');
-  saw_host_ |= !host_.empty();
-  saw_query_ |= !target.empty();
+  seen_.host |= !host_.empty();
+  seen_.query |= !target.empty();
 
   headers_.clear();
   if (reads_headers_) {
-    saw_proxy_ = saw_proxy_ || ruleset_.clients().trusts(logged.client);
+    seen_.trusted_proxy = seen_.trusted_proxy || ruleset_.clients().trusts(logged.client);
     headers_ = {{"referer", logged.texts[LoggedRequest::kReferer]},
                 {"user-agent", logged.texts[LoggedRequest::kUserAgent]},
                 {"x-forwarded-for", logged.texts[LoggedRequest::kForwardedFor]}};
@@ -127,37 +118,95 @@ Request Replay::request_of(const LoggedRequest& logged) {
       headers_.push_back({take_until(rest, ':'), take_until(rest, '\n')});
     std::erase_if(headers_, [](const Header& header) { return header.value.empty(); });
     for (const Header& header : headers_) {
-      if (headers_seen_.size() < 1000 && !headers_seen_.contains(header.name))
-        headers_seen_.emplace(header.name);
+      if (seen_.headers.size() < 1000 && !seen_.headers.contains(header.name))
+        seen_.headers.emplace(header.name);
     }
   }
   return {logged.texts[LoggedRequest::kMethod], host_, path, target, headers_, logged.client, true};
 }
 
 void Replay::play(const LoggedRequest& logged) {
-  const Instant now{logged.time, logged.time};
-  decision_.begin(ruleset_, request_of(logged), now);
-  const auto record_of = [&](const Step& step) -> LimitRecord& {
-    return limits_[step.charge->limit - ruleset_.limits().data()];
-  };
-  for (const Step& step : decision_.transaction().steps()) {
+  if (!turns_.empty()) resume_until(logged.time);
+  Visit& visit = idle_.empty() ? add_visit() : *idle_.back();
+  visit.arrived = now_ = logged.time;
+  Request request = request_of(logged);
+  LoggedEnding ending;
+  if (has_costs_) {
+    ending = LoggedEnding::parse(logged.texts[LoggedRequest::kEnding]);
+    request.body.length = ending.request_bytes;
+    seen_.status |= ending.status.has_value();
+    seen_.response_bytes |= ending.response_bytes.has_value();
+    seen_.request_bytes |= ending.request_bytes.has_value();
+  }
+  visit.decision.begin(ruleset_, request, {now_, now_});
+  if (has_costs_) {
+    visit.settlement.begin(visit.decision.plan().charges);
+    act_out(ending, visit.settlement);
+  }
+  add_demand(visit);
+  chart(now_);
+  if (!advance(visit)) idle_.pop_back();
+  if (now_ < next_sweep_) return;
+  next_sweep_ = now_ + kMinute;
+  bans_.remove_if([&](const Ban& ban) { return ban.until <= now_; });
+}
+
+Replay::Visit& Replay::add_visit() {
+  Visit& visit = visits_.emplace_back(table_, bans_, room_ ? &*room_ : nullptr);
+  visit.decision.on_nudge([this, &visit] {
+    // Not twice at one instant, or two lines could nudge each other while the clock stands still.
+    const Nanos time = std::max(now_, visit.tried + kMicrosecond);
+    if (!visit.turn || (*visit.turn)->first <= time) return;
+    turns_.erase(*visit.turn);
+    visit.turn = turns_.emplace(time, &visit);
+  });
+  return *idle_.emplace_back(&visit);
+}
+
+void Replay::add_demand(const Visit& visit) {
+  for (const Step& step : visit.decision.transaction().steps()) {
+    const Charge& charge = *step.charge;
     for (Demand& demand : record_of(step).demands) {
-      if (step.objection == Verdict::pass && demand.meter().period == step.counter.meter.period)
-        demand.add(step.counter.fingerprint, logged.time);
+      if (step.objection != Verdict::pass || demand.meter().period != step.counter.meter.period) continue;
+      demand.add(step.counter.fingerprint, now_, charge.cost,
+                 has_costs_ ? visit.settlement.cost_of(charge).value_or(charge.cost) : 1);
     }
   }
-  decision_.advance(now);
-  if (const Step* refusal = decision_.transaction().refusal();
+}
+
+bool Replay::advance(Visit& visit) {
+  Decision& decision = visit.decision;
+  const Instant now{now_, now_};
+  visit.tried = now_;
+  if (!decision.advance(now)) {
+    visit.turn = turns_.emplace(decision.transaction().resume_at(), &visit);
+    return false;
+  }
+  if (const Step* refusal = decision.transaction().refusal();
       refusal != nullptr && refusal->objection == Verdict::limited) {
     const Key& key = refusal->charge->key;
     record_of(*refusal).refused.add(key.hash(table_), 1, 1, [&] { return key.label(); });
-    decision_.count_strikes(now, convict_);
+    decision.count_strikes(now, convict_);
   }
-  ++verdicts_.at(std::to_underlying(decision_.verdict()));
-  chart(logged.time, decision_.verdict() != Verdict::pass);
-  if (logged.time < next_sweep_) return;
-  next_sweep_ = logged.time + kMinute;
-  bans_.remove_if([&](const Ban& ban) { return ban.until <= logged.time; });
+  const Verdict verdict = decision.verdict();
+  ++verdicts_.at(std::to_underlying(verdict));
+  if (verdict != Verdict::pass) {
+    ++slot_at(visit.arrived).refused;
+  } else if (const Nanos wait = now_ - visit.arrived; wait > 0) {
+    waits_ = {waits_.count + 1, waits_.seconds + to_seconds(wait), std::max(waits_.longest, wait)};
+  }
+  if (decision.transaction().is_unsettled()) decision.settle(visit.settlement, now);
+  if (room_) decision.release();
+  return true;
+}
+
+void Replay::resume_until(Nanos time) {
+  while (!turns_.empty() && turns_.begin()->first <= time) {
+    Visit& visit = *turns_.begin()->second;
+    now_ = std::max(now_, turns_.begin()->first);
+    turns_.erase(*std::exchange(visit.turn, std::nullopt));
+    if (advance(visit)) idle_.push_back(&visit);
+  }
 }
 
 Nanos Replay::convict(Address client, const Limit& limit, Nanos now) {
@@ -170,7 +219,7 @@ Nanos Replay::convict(Address client, const Limit& limit, Nanos now) {
   return length;
 }
 
-void Replay::chart(Nanos time, bool refused) {
+void Replay::chart(Nanos time) {
   if (slots_.empty()) first_ = time;
   last_ = time;
   while (time - first_ >= (kMostSlots - 1) * kSlotWidths.at(slot_scale_)) {
@@ -180,41 +229,18 @@ void Replay::chart(Nanos time, bool refused) {
       slots_[start - start % width].refused += slot.refused;
     }
   }
+  ++slot_at(time).requests;
+}
+
+Replay::Slot& Replay::slot_at(Nanos time) {
   const Nanos width = kSlotWidths.at(slot_scale_);
-  Slot& slot = !slots_.empty() && time < slots_.rbegin()->first + width ? slots_.rbegin()->second
-                                                                        : slots_[time - time % width];
-  ++slot.requests;
-  slot.refused += refused ? 1 : 0;
+  const bool is_in_last =
+      !slots_.empty() && time >= slots_.rbegin()->first && time < slots_.rbegin()->first + width;
+  return is_in_last ? slots_.rbegin()->second : slots_[time - time % width];
 }
 
-void Replay::note_what_is_lacking(v1::Simulation& out) const {
-  constexpr int kMostNotes = 20;
-  const auto note = [&](const std::string& who, std::string_view what) {
-    if (out.notes_size() < kMostNotes)
-      out.add_notes(printable(fmt::format("{} needs {}, which the log lacks{}", who, what,
-                                          what == "the host" ? "; --host gives one" : "")));
-  };
-  const ClientIpRule& client_ip = ruleset_.policy().client_ip;
-  if (saw_proxy_ && !headers_seen_.contains(lowered(client_ip.header))) note("client_ip", client_ip.header);
-  for (const Limit& limit : ruleset_.policy().limits) {
-    for (const KeyPart& part : limit.key) {
-      const std::string header = header_of(part);
-      if (part.kind == KeyPart::Kind::host && !saw_host_) note(limit.name, "the host");
-      if (part.kind == KeyPart::Kind::claim || (part.kind == KeyPart::Kind::query && !saw_query_) ||
-          (!header.empty() && !headers_seen_.contains(header)))
-        note(limit.name, part.to_string());
-    }
-  }
-  for (const Route& route : ruleset_.policy().routes) {
-    const std::string who = "the route at " + route.origin.to_string();
-    if (!saw_host_ && !route.match.hosts.empty() && route.match.hosts.front() != "*") note(who, "the host");
-    for (const std::string& header : headers_of(route.match)) {
-      if (!headers_seen_.contains(header)) note(who, "the header " + header);
-    }
-  }
-}
-
-v1::Simulation Replay::report() const {
+v1::Simulation Replay::finish() {
+  resume_until(std::numeric_limits<Nanos>::max());
   const auto count = [&](Verdict verdict) { return verdicts_.at(std::to_underlying(verdict)); };
   v1::Simulation out;
   out.set_requests(std::reduce(verdicts_.begin(), verdicts_.end()));
@@ -224,7 +250,14 @@ v1::Simulation Replay::report() const {
   out.set_bans(bans_made_);
   add_clients(*out.mutable_banned_clients(), banned_);
   for (const std::string& note : notes_) out.add_notes(note);
-  note_what_is_lacking(out);
+  for (const std::string& note : find_log_gaps(ruleset_.policy(), seen_)) out.add_notes(note);
+  if (room_ && room_->turned_away() > 0)
+    out.add_notes(fmt::format(
+        "{} requests found no room to wait, at the default --max-waiting and --max-client-waiting",
+        room_->turned_away()));
+  out.set_waited(waits_.count);
+  out.set_mean_wait_seconds(waits_.count == 0 ? 0 : waits_.seconds / static_cast<double>(waits_.count));
+  out.set_longest_wait_seconds(to_seconds(waits_.longest));
 
   for (std::size_t i = 0; i < limits_.size(); ++i) {
     const CompiledLimit& compiled = ruleset_.limits()[i];
@@ -232,6 +265,8 @@ v1::Simulation Replay::report() const {
     limit.set_name(compiled.limit->name);
     limit.set_allowed(compiled.counters->allowed);
     limit.set_limited(compiled.counters->limited);
+    limit.set_cost(compiled.counters->cost);
+    limit.set_delayed(compiled.counters->delayed);
     add_clients(*limit.mutable_top_clients(), limits_[i].refused);
     for (const Demand& demand : limits_[i].demands) {
       if (demand.keys() == 0) continue;

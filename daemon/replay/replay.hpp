@@ -1,11 +1,14 @@
 #pragma once
 
-#include <set>
+#include <list>
+#include <map>
+#include <optional>
 
 #include "base/heavy_hitters.hpp"
 #include "limiter/decision.hpp"
 #include "policy/normalise.hpp"
 #include "replay/demand.hpp"
+#include "replay/log_gaps.hpp"
 #include "replay/log_line.hpp"
 #include "rlbpf/reports.pb.h"
 
@@ -18,10 +21,11 @@ class Replay {
   // `host` stands in where the log names none.
   Replay(const std::shared_ptr<Policy>& policy, std::string host);
 
-  bool reads_headers() const { return reads_headers_; }
+  bool reads_details() const { return reads_headers_ || has_costs_; }
   // Times must not fall.
   void play(const LoggedRequest& logged);
-  v1::Simulation report() const;
+  // Lets the last requests finish their waits, and reports.
+  v1::Simulation finish();
 
  private:
   struct LimitRecord {
@@ -33,30 +37,55 @@ class Replay {
     std::uint64_t refused = 0;
   };
 
-  // Turns what a log cannot show or would only watch into what it can, and says so in `notes`.
-  static std::shared_ptr<const Policy> adapt(const std::shared_ptr<Policy>& policy,
-                                             std::vector<std::string>& notes);
-  Request request_of(const LoggedRequest& logged);
-  Nanos convict(Address client, const Limit& limit, Nanos now);
-  void chart(Nanos time, bool refused);
-  void note_what_is_lacking(v1::Simulation& out) const;
+  struct Visit;
+  using Turns = std::multimap<Nanos, Visit*>;
+  // One request, for as long as it waits.
+  struct Visit {
+    Visit(KeyTable& table, const BanList& bans, WaitingRoom* room) : decision(table, nullptr, &bans, room) {}
 
-  std::vector<std::string> notes_;
+    Decision decision;
+    Settlement settlement;
+    Nanos arrived = 0;
+    Nanos tried = 0;
+    std::optional<Turns::iterator> turn;
+  };
+  struct Waits {
+    std::uint64_t count = 0;
+    double seconds = 0;
+    Nanos longest = 0;
+  };
+
+  Request request_of(const LoggedRequest& logged);
+  Visit& add_visit();
+  void add_demand(const Visit& visit);
+  // False if the request waits.
+  bool advance(Visit& visit);
+  void resume_until(Nanos time);
+  LimitRecord& record_of(const Step& step) { return limits_[step.charge->limit - ruleset_.limits().data()]; }
+  Nanos convict(Address client, const Limit& limit, Nanos now);
+  void chart(Nanos time);
+  Slot& slot_at(Nanos time);
+
+  const std::vector<std::string> notes_;
   const std::string default_host_;
   KeyTable table_{1 << 20};
   const Ruleset ruleset_;
   BanList bans_;
-  Decision decision_{table_, nullptr, &bans_};
   const Decision::Convict convict_;
-  bool reads_headers_ = false;
+  const bool reads_headers_;
+  const bool has_costs_;
+
+  Nanos now_ = 0;
+  std::optional<WaitingRoom> room_;
+  std::list<Visit> visits_;
+  std::vector<Visit*> idle_;
+  Turns turns_;
 
   std::string host_;
   std::vector<Header> headers_;
-  std::set<std::string, std::less<>> headers_seen_;
-  bool saw_host_ = false;
-  bool saw_query_ = false;
-  bool saw_proxy_ = false;
+  LogContents seen_;
 
+  Waits waits_;
   std::vector<LimitRecord> limits_;
   HeavyHitters banned_{4096, &HeavyHitters::Item::total};
   std::array<std::uint64_t, kVerdictNames.size()> verdicts_{};
