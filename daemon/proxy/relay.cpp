@@ -216,12 +216,13 @@ std::optional<Relay::End> Relay::watch_time(Downstream& client) {
 
 // A response that is already made has cost the backend its work, whether the client takes it or not.
 bool Relay::wants_rest() const {
-  constexpr std::uint64_t kMostReadOn = 16 << 20;
+  constexpr std::uint64_t kMostReadOn = 256 << 20;
   return now_.settlement != nullptr && !now_.has_response_ended && !now_.is_tunnel &&
-         now_.body_bytes < kMostReadOn && now_.settlement->wants_rest();
+         now_.moved_bytes < kMostReadOn && now_.settlement->wants_rest();
 }
 
 bool Relay::hang_up() {
+  now_.moved_bytes = 0;
   if (!now_.is_connected || (now_.status != 0 ? !wants_rest() : !now_.upstream->hang_up())) return false;
   // An HTTP/2 backend that has been sent a reset never shows when it is done, so it is given a short time.
   const bool was_reset = now_.backends->speaks_http2() && !now_.request_ended;
@@ -239,7 +240,7 @@ bool Relay::is_backend_done() {
     if (piece.kind == Kind::head) now_.settlement->note_head(head.status, head.headers);
     if (piece.kind == Kind::data) now_.settlement->note_body(piece.bytes);
     if (piece.kind == Kind::ended) now_.settlement->note_end(now_.upstream->trailers());
-    now_.body_bytes += piece.bytes.size();
+    now_.moved_bytes += piece.bytes.size();
     if ((piece.kind != Kind::head && piece.kind != Kind::data) || !wants_rest()) return true;
   }
 }

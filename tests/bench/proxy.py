@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 
-from bench import polite
+from bench import costs, polite
 from bench.load import Counts, grpc_calls, h2load, wrk
 from bench.rounds import Spread, alternate, at_least, at_most, medians, ratios
 from bench.servers import (
@@ -121,12 +121,15 @@ def main() -> None:
 
     scenes = list(filter(is_chosen, SCENES))
     trials = [name for name in polite.TRIALS if is_chosen(f"polite {name}")]
-    if not (scenes or trials or is_chosen("idle")):
-        parser.error(f"the scenes are: {', '.join(SCENES)}, idle, polite")
+    charged = [name for name in costs.SCENES if is_chosen(f"costs {name}")]
+    if not (scenes or trials or charged or is_chosen("idle")):
+        parser.error(f"the scenes are: {', '.join(SCENES)}, costs, idle, polite")
 
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     for name in scenes:
         compare(name, options.rounds, options.seconds)
+    for name in charged:
+        costs.compare(name, PORT, options.rounds, options.seconds)
     if is_chosen("idle"):
         compare_idle()
     if trials:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -117,6 +118,12 @@ def start_backend(testbed: Testbed) -> Measured:
             location = /large {{ alias {large}; }}
         }}"""
     return _start_nginx(server, OTHER_CPU, site)
+
+
+def start_event_backend(testbed: Testbed) -> Measured:
+    program = Path(__file__).with_name("event_backend.py")
+    server = Measured(testbed, "event backend", BACKEND_PORT)
+    return server.start(OTHER_CPU, sys.executable, program, LOOPBACK, str(BACKEND_PORT))
 
 
 def start_grpc_backend(testbed: Testbed) -> Measured:
