@@ -43,6 +43,12 @@ Result<v1::PolicyChange> ControlService::call(const v1::ApplyPolicyRequest& requ
     for (const std::string& notice : check_notices(gateway_.enforcer->ruleset()->policy()))
       change->add_notes(as_utf8(notice));
   }
+  if (change && !request.dry_run()) {
+    // The command has checked the files, but the daemon may be another user, and only it fetches.
+    for (const FeedStatus& feed : gateway_.feeds.status()) {
+      if (!feed.notice.empty()) change->add_notes(as_utf8(feed.notice));
+    }
+  }
   return note_if_in_fleet(gateway_, std::move(change));
 }
 

@@ -207,10 +207,12 @@ def test_https_is_verified(testbed, new_provider):
     for shown, trusted in ((right, None), (right, other), (other, other), (right, right)):
         provider = new_provider(shown)
         provider.publish(OLD.jwk)
-        daemon.apply(guarded(jwks_url=provider.url, jwks_ca_file=trusted and str(trusted.file)))
+        ca_file = trusted and str(trusted.file)
+        applied = daemon.apply(guarded(jwks_url=provider.url, jwks_ca_file=ca_file))
         is_sound = shown is trusted is right
         assert accepts(testbed.client(daemon), OLD.token()) == is_sound
-        assert ("certificate is not trusted" in notices(daemon)) != is_sound
+        for report in (applied.stdout, notices(daemon)):
+            assert ("certificate is not trusted" in report) != is_sound
 
 
 def test_check_fetches_nothing(testbed, provider):
