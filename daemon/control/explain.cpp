@@ -28,6 +28,10 @@ std::string why_skipped(const Ruleset& ruleset, const Plan& plan, const Route& r
     return "the client is refused first";
   if (ruleset.policy().mode_of(route, limit) == Mode::off) return "its mode is off";
   if (limit.exempt.contains_client(client)) return "the client is exempt";
+  for (const WaivedLimit& waived : plan.waived) {
+    if (waived.limit->limit == &limit)
+      return waived.by_unless ? "its 'unless' holds" : "its 'when' does not hold";
+  }
   return fmt::format("{} is missing{}", limit.key_description(),
                      limit.keys ? ", unknown or has no rates" : "");
 }
@@ -107,6 +111,7 @@ void add_reading(v1::Explanation& out, const OtherRoute& other) {
   for (std::size_t bit = 0; bit < reading::kNames.size(); ++bit) {
     if ((other.kinds >> bit & 1) != 0) shown.add_kinds(std::string(reading::kNames.at(bit)));
   }
+  if (other.by_query) shown.add_kinds("query");
 }
 
 }  // namespace

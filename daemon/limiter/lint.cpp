@@ -1,13 +1,13 @@
 #include "limiter/lint.hpp"
 
 #include <netinet/in.h>
-#include <re2/re2.h>
 
 #include <algorithm>
 #include <bit>
 #include <functional>
 
 #include "base/text.hpp"
+#include "limiter/match_overlap.hpp"
 #include "limiter/route_finder.hpp"
 #include "policy/key_directory.hpp"
 
@@ -16,31 +16,9 @@ namespace {
 
 using PathKind = RouteMatch::PathKind;
 
-// For lists in which empty means everything: whether each item of `inner` lies within one of `outer`.
-template <typename Item, typename Covers = std::equal_to<>>
-bool list_covers(const std::vector<Item>& outer, const std::vector<Item>& inner, Covers covers = {}) {
-  return outer.empty() || (!inner.empty() && std::ranges::all_of(inner, [&](const Item& item) {
-           return std::ranges::any_of(outer, [&](const Item& wider) { return covers(wider, item); });
-         }));
-}
-
-bool paths_cover(const RouteMatch& outer, const RouteMatch& inner) {
-  if (outer.path_kind == PathKind::regex) {
-    return inner.path_kind == PathKind::regex && inner.path_regex->pattern() == outer.path_regex->pattern();
-  }
-  if (outer.path_kind == PathKind::prefix && std::ranges::count(outer.paths, "/") > 0) return true;
-  return list_covers(outer.paths, inner.paths, [&](const std::string& wider, const std::string& path) {
-    if (outer.path_kind == PathKind::prefix) return path.starts_with(wider);
-    if (inner.path_kind == PathKind::prefix) return false;
-    return outer.path_kind == PathKind::pattern ? path_matches(wider, path) : wider == path;
-  });
-}
-
+// Another route's jwt may accept other tokens.
 bool route_covers(const RouteMatch& outer, const RouteMatch& inner) {
-  return outer.headers.empty() && (!outer.is_https || outer.is_https == inner.is_https) &&
-         list_covers(outer.methods, inner.methods) && list_covers(outer.content_types, inner.content_types) &&
-         paths_cover(outer, inner) &&
-         (std::ranges::count(outer.hosts, "*") > 0 || list_covers(outer.hosts, inner.hosts, host_matches));
+  return outer.claims.empty() && match_covers(outer, inner);
 }
 
 bool rule_covers(const PacketRule& outer, const PacketRule& inner) {
@@ -164,10 +142,52 @@ void lint_packet_rules(const Policy& policy, Diagnostics& diagnostics) {
   }
 }
 
+// `routes` name the limit.
+void lint_conditions(const Limit& limit, std::span<const Route* const> routes, Diagnostics& diagnostics) {
+  const auto warn = [&](std::string message) {
+    diagnostics.warning(limit.origin.position(), limit.origin.field, std::move(message));
+  };
+  const auto is_exempt = [&](const RouteMatch& match) {
+    return std::ranges::any_of(limit.unless,
+                               [&](const RouteMatch& each) { return match_covers(each, match); });
+  };
+  for (const auto& [field, matches] : {std::pair("when", &limit.when), std::pair("unless", &limit.unless)}) {
+    for (std::size_t i = 0; i < matches->size(); ++i) {
+      const RouteMatch& match = (*matches)[i];
+      const std::string name = matches->size() == 1 ? field : fmt::format("{}[{}]", field, i);
+      if (std::ranges::all_of(routes,
+                              [&](const Route* route) { return matches_exclude(route->match, match); })) {
+        warn(fmt::format("'{}' never holds: no route that names this limit matches such a request", name));
+      } else if (matches == &limit.when && is_exempt(match)) {
+        warn(fmt::format("'{}' has no effect, as 'unless' matches all that it does", name));
+      }
+    }
+  }
+  if (std::ranges::all_of(routes, is_exempt, &Route::match))
+    warn("'unless' matches all that this limit's routes do, so it limits nothing");
+}
+
+void lint_prefixes(const Policy& policy, const Limit& limit, Diagnostics& diagnostics) {
+  if (!limit.ipv4_prefix && !limit.ipv6_prefix) return;
+  const bool is_wider = limit.ipv4_prefix.value_or(policy.ipv4_prefix) < policy.ipv4_prefix ||
+                        limit.ipv6_prefix.value_or(policy.ipv6_prefix) < policy.ipv6_prefix;
+  if (std::ranges::count(limit.key, KeyPart::Kind::ip, &KeyPart::kind) == 0 &&
+      limit.missing_key != MissingKey::ip) {
+    diagnostics.warning(limit.origin.position(), limit.origin.field,
+                        fmt::format("{} has no effect without ip in the key, or 'missing_key: ip'",
+                                    limit.ipv4_prefix ? "ipv4_prefix" : "ipv6_prefix"));
+  } else if (limit.ban && is_wider) {
+    diagnostics.warning(
+        limit.origin.position(), limit.origin.field,
+        "a network shares this budget, but its ban hits each client that is refused, even one "
+        "that did not spend it; put the ban on a limit with the policy's prefixes");
+  }
+}
+
 void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
-  std::vector<bool> used(policy.limits.size());
+  std::vector<std::vector<const Route*>> users(policy.limits.size());
   for (const Route& route : policy.routes) {
-    for (const std::size_t index : route.limits) used[index] = true;
+    for (const std::size_t index : route.limits) users[index].push_back(&route);
   }
   for (std::size_t index = 0; index < policy.limits.size(); ++index) {
     const Limit& limit = policy.limits[index];
@@ -178,7 +198,8 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
     const bool made_up_keys_count =
         !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
     const auto is_common = [](const KeyPart& part) {
-      return part.kind == KeyPart::Kind::host || part.kind == KeyPart::Kind::global;
+      return part.kind == KeyPart::Kind::host || part.kind == KeyPart::Kind::global ||
+             part.kind == KeyPart::Kind::asn || part.kind == KeyPart::Kind::country;
     };
     if (limit.ban && std::ranges::all_of(limit.key, is_common))
       warn(
@@ -187,7 +208,9 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
     if (limit.keys && limit.keys->size() > 0 && limit.windows.empty() &&
         std::ranges::all_of(limit.keys->plans(), &std::vector<Window>::empty))
       warn("neither this limit nor its keys file gives a rate, so it counts nothing");
-    if (!used[index]) {
+    lint_prefixes(policy, limit, diagnostics);
+    if (!users[index].empty()) lint_conditions(limit, users[index], diagnostics);
+    if (users[index].empty()) {
       warn("no route names this limit, so it limits nothing");
     } else if (forgeable != limit.key.end() && made_up_keys_count) {
       warn(

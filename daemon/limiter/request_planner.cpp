@@ -2,8 +2,10 @@
 
 #include <algorithm>
 
+#include "limiter/conditions.hpp"
 #include "limiter/method_readings.hpp"
 #include "limiter/request_cost.hpp"
+#include "limiter/strictest_terms.hpp"
 
 namespace rlbpf {
 namespace {
@@ -14,22 +16,13 @@ bool is_preflight(const Request& request) {
          request.count_of("Access-Control-Request-Method") > 0 && overriding_methods(request).empty();
 }
 
-// With several tokens, the backend might believe another than the one that was checked.
-std::optional<Claims> verify_token(const JwtVerifier& jwt, const Request& request, Nanos wall) {
-  if (request.count_of(jwt.header_name) != 1) return std::nullopt;
-  return jwt.verify(request.value_of(jwt.header_name), wall);
-}
-
-FailMode stricter(FailMode left, FailMode right) {
-  if (left == FailMode::close || right == FailMode::close) return FailMode::close;
-  return left == right ? left : FailMode::local;
-}
+bool refuses(const Route& route) { return route.reply && route.reply->status >= 400; }
 
 // A route that refuses guards its handler as a jwt does, so it holds under every reading.
 const Reply* reply_for(const MatchedRoutes& routes) {
   if (routes.own != nullptr && routes.own->reply) return routes.own->reply.get();
   for (const OtherRoute& other : routes.others) {
-    if (other.route->reply && other.route->reply->status >= 400) return other.route->reply.get();
+    if (refuses(*other.route)) return other.route->reply.get();
   }
   return nullptr;
 }
@@ -37,23 +30,63 @@ const Reply* reply_for(const MatchedRoutes& routes) {
 class RequestPlanner {
  public:
   RequestPlanner(const Ruleset& ruleset, const Request& request, Instant now, Plan& plan)
-      : ruleset_(ruleset), policy_(ruleset.policy()), request_(request), now_(now), plan_(plan) {}
+      : ruleset_(ruleset),
+        policy_(ruleset.policy()),
+        request_(request),
+        now_(now),
+        plan_(plan),
+        facts_(request, plan.client.address, policy_.geoip.get(), now.wall) {}
 
   void run(const BanList* bans) {
     const MatchedRoutes& routes = plan_.routes;
+    if (!policy_.enabled) return ruleset_.routes().find(request_, facts_, plan_.routes);
     const Access access = ruleset_.access(plan_.client.address);
     if (access == Access::deny) object(Verdict::denied, policy_.mode);
     if (bans != nullptr && access != Access::allow && plan_.verdict == Verdict::pass)
       plan_.banned_for = bans->time_left(plan_.client.address, now_.steady);
     if (plan_.banned_for > 0) plan_.verdict = Verdict::banned;
-    if (plan_.verdict != Verdict::pass) return ruleset_.routes().find_own(request_, plan_.routes);
-    ruleset_.routes().find(request_, plan_.routes);
+    if (plan_.verdict != Verdict::pass) return ruleset_.routes().find_own(request_, facts_, plan_.routes);
+    const bool reads_methods = !ruleset_.methods_read().empty();
+    const FormMethod form = reads_methods ? form_method_of(request_) : FormMethod::known;
+    if (form == FormMethod::hidden) facts_.assume_overrides(ruleset_.methods_read());
+    ruleset_.routes().find(request_, facts_, plan_.routes);
     if (routes.too_many_readings) object(Verdict::ambiguous, ruleset_.strictest_mode());
     if (routes.own != nullptr) plan_route(*routes.own, access);
     for (const OtherRoute& other : routes.others) plan_route(*other.route, access);
+    if (plan_.verdict != Verdict::pass) {
+      plan_.needs_body = false;
+    } else if (form == FormMethod::unread && !plan_.needs_body) {
+      plan_.needs_body = another_method_matters(access);
+    }
   }
 
  private:
+  // Whether a method in the form could bring the request under a further limit, jwt or refusal.
+  bool another_method_matters(Access access) {
+    if (const Reply* reply = reply_for(plan_.routes); reply != nullptr && reply->status >= 400) return false;
+    facts_.assume_overrides(ruleset_.methods_read());
+    MatchedRoutes possible;
+    ruleset_.routes().find(request_, facts_, possible);
+    const auto adds_guard = [&](const OtherRoute& other) {
+      const Route& route = *other.route;
+      return !plan_.routes.has(route) &&
+             (route.jwt || refuses(route) || (access != Access::allow && !route.limits.empty()));
+    };
+    const auto would_apply = [&](const WaivedLimit& waived) {
+      return waived.limit->conditions->test(request_, facts_, *waived.route, plan_.routes) ==
+             Conditions::Result::met;
+    };
+    return possible.too_many_readings || std::ranges::any_of(possible.others, adds_guard) ||
+           std::ranges::any_of(plan_.waived, would_apply);
+  }
+
+  bool meets_conditions(const CompiledLimit& limit, const Route& route) {
+    const Conditions::Result result = limit.conditions->test(request_, facts_, route, plan_.routes);
+    if (result == Conditions::Result::met) return true;
+    plan_.waived.push_back({&limit, &route, result == Conditions::Result::unless});
+    return false;
+  }
+
   void object(Verdict objection, Mode mode) {
     if (mode != Mode::off) (mode == Mode::block ? plan_.verdict : plan_.overlooked) = objection;
   }
@@ -80,7 +113,7 @@ class RequestPlanner {
                         1,
                         route.terms.empty() ? nullptr : &route.terms[i]};
       if (terms.mode == Mode::off || limit.exempt.contains_client(plan_.client.address)) continue;
-      if (plan_.routes.others.empty() || tighten_planned(terms)) plan_limit(terms, source);
+      if (!compiled.conditions || meets_conditions(compiled, route)) plan_limit(terms, source);
     }
   }
 
@@ -91,7 +124,7 @@ class RequestPlanner {
   Claims check_token(const Route& route) {
     const Mode mode = route.mode.value_or(policy_.mode);
     if (mode == Mode::off || lets_preflight_pass(route)) return {};
-    if (auto claims = verify_token(*route.jwt, request_, now_.wall)) return std::move(*claims);
+    if (const Claims* claims = facts_.claims(*route.jwt)) return *claims;
     object(Verdict::bad_token, mode);
     if (mode == Mode::block && plan_.guard == nullptr) plan_.guard = &route;
     return {};
@@ -107,8 +140,7 @@ class RequestPlanner {
       return true;
     }
     for (Charge& charge : plan_.charges) {
-      if (is_same_limit(charge) && terms.mode == charge.mode)
-        charge.fail_mode = stricter(charge.fail_mode, terms.fail_mode);
+      if (is_same_limit(charge) && terms.mode == charge.mode) tighten(charge, terms, plan_.mixed_terms);
     }
     return false;
   }
@@ -120,6 +152,7 @@ class RequestPlanner {
       if (!cost) return reject(terms, Verdict::bad_cost);
       terms.cost = *cost;
     }
+    if (!plan_.routes.others.empty() && !tighten_planned(terms)) return;
     limit.counts_by(KeyPart::Kind::ip) && !limit.keys ? count_address(terms, source.client)
                                                       : count_keys(terms, source);
   }
@@ -128,6 +161,7 @@ class RequestPlanner {
     const Limit& limit = *terms.limit->limit;
     FoundKeys found = find_keys(limit.key, source);
     plan_.needs_body |= found.needs_body;
+    if (found.needs_body) return;
     if (found.too_large) return reject(terms, Verdict::too_large);
     if (found.too_many) return reject(terms, Verdict::ambiguous);
     if (found.missing && limit.missing_key == MissingKey::ip) count_address(terms, source.client);
@@ -177,6 +211,7 @@ class RequestPlanner {
   const Request& request_;
   const Instant now_;
   Plan& plan_;
+  RequestFacts facts_;
 };
 
 }  // namespace
@@ -184,16 +219,14 @@ class RequestPlanner {
 void plan_request(const Ruleset& ruleset, const BanList* bans, const Request& request, Instant now,
                   Plan& out) {
   out.charges.clear();
+  out.waived.clear();
+  out.mixed_terms.clear();
   out.verdict = out.overlooked = Verdict::pass;
   out.guard = nullptr;
   out.banned_for = 0;
   out.needs_body = false;
   out.client = ruleset.clients().find(request);
-  if (ruleset.policy().enabled) {
-    RequestPlanner(ruleset, request, now, out).run(bans);
-  } else {
-    ruleset.routes().find(request, out.routes);
-  }
+  RequestPlanner(ruleset, request, now, out).run(bans);
   out.reply = reply_for(out.routes);
 }
 

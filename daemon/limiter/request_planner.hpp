@@ -1,5 +1,6 @@
 #pragma once
 
+#include <forward_list>
 #include <vector>
 
 #include "limiter/ban_list.hpp"
@@ -7,15 +8,24 @@
 
 namespace rlbpf {
 
+// A limit of one of a request's routes that does not apply, by its `when` or its `unless`.
+struct WaivedLimit {
+  const CompiledLimit* limit = nullptr;
+  const Route* route = nullptr;
+  bool by_unless = false;
+};
+
 // What a policy asks of one request.
 struct Plan {
   Client client;
   MatchedRoutes routes;
   std::vector<Charge> charges;
-  Verdict verdict = Verdict::pass;     // whatever the charges come to
-  Verdict overlooked = Verdict::pass;  // what a mode other than block let pass
-  const Route* guard = nullptr;        // the route whose jwt refused the token
-  const Reply* reply = nullptr;        // the answer if it passes, where that is not the backend's
+  std::vector<WaivedLimit> waived;
+  std::forward_list<RouteTerms> mixed_terms;  // of the charges that several routes set terms for
+  Verdict verdict = Verdict::pass;            // whatever the charges come to
+  Verdict overlooked = Verdict::pass;         // what a mode other than block let pass
+  const Route* guard = nullptr;               // the route whose jwt refused the token
+  const Reply* reply = nullptr;               // the answer if it passes, where that is not the backend's
   Nanos banned_for = 0;
   bool needs_body = false;  // then the rest is void: read the body, and plan again
 };

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <optional>
 #include <string>
 #include <vector>
@@ -15,23 +16,35 @@ struct OtherRoute {
   ReadingKinds kinds = 0;
   std::string method;
   std::string path;
+  bool by_query = false;  // by another value of a parameter than its first, or by none
 };
 
 struct MatchedRoutes {
   const Route* own = nullptr;      // which chooses the upstream
   std::vector<OtherRoute> others;  // whose limits and jwt hold as well
   bool too_many_readings = false;
+
+  bool has(const Route& route) const {
+    return own == &route || std::ranges::count(others, &route, &OtherRoute::route) > 0;
+  }
 };
 
-// Finds the first matching route for each reading of a request's path and method.
+// Finds the first matching route for each reading of a request's path, method and query.
 class RouteFinder {
  public:
-  // `routes` must outlive the finder.
-  explicit RouteFinder(std::span<const Route> routes);
+  // `routes` must outlive the finder. `repeats` chooses the own route.
+  explicit RouteFinder(std::span<const Route> routes, Repeats repeats = Repeats::first_value);
 
-  void find(const Request& request, MatchedRoutes& out) const;
+  // `jwt` verifies the claims of routes that have none of their own.
+  void find(const Request& request, RequestFacts& facts, MatchedRoutes& out,
+            const JwtVerifier* jwt = nullptr) const;
+  // With the peer as the client.
+  void find(const Request& request, MatchedRoutes& out) const {
+    RequestFacts facts(request);
+    find(request, facts, out);
+  }
   // For a request that is refused whatever it asks for.
-  void find_own(const Request& request, MatchedRoutes& out) const;
+  void find_own(const Request& request, RequestFacts& facts, MatchedRoutes& out) const;
 
  private:
   class Search;
@@ -42,6 +55,8 @@ class RouteFinder {
   std::vector<Route> folded_routes_;
   std::vector<const Route*> originals_;
   std::optional<Router> folded_router_;
+  Repeats repeats_;
+  bool reads_query_ = false;  // its other values may meet other routes
   bool tests_paths_ = false;
   bool tests_methods_ = false;
 };

@@ -8,6 +8,7 @@
 
 #include "base/encoding.hpp"
 #include "base/text.hpp"
+#include "policy/jwt.hpp"
 #include "policy/normalise.hpp"
 
 namespace rlbpf {
@@ -30,12 +31,57 @@ bool value_passes(const HeaderTest& test, std::string_view value) {
   }
 }
 
-// Any line of a repeated header counts, so that adding one cannot dodge a route.
+// Any line of a repeated header counts, so that adding one cannot dodge a route. An exemption needs them all.
 template <typename Test>
-bool any_line(const Request& request, std::string_view name, Test test) {
-  return std::ranges::any_of(request.headers, [&](const Header& header) {
-    return equals_ignoring_case(header.name, name) && test(header.value);
-  });
+bool lines_pass(const Request& request, std::string_view name, Repeats repeats, Test test) {
+  bool has_passed = false;
+  for (const Header& header : request.headers) {
+    if (!header.is(name)) continue;
+    has_passed = test(header.value);
+    if (has_passed != (repeats == Repeats::every_value_and_line)) break;
+  }
+  return has_passed;
+}
+
+template <typename Item, typename Wanted>
+bool is_listed(const std::vector<Item>& list, const Wanted& wanted) {
+  return std::find(list.begin(), list.end(), wanted) != list.end();
+}
+
+bool parameter_passes(const FieldTest& test, const MatchContext& context) {
+  const ParameterValues& sent = context.facts.parameter(test.name);
+  const auto is_sent = [&](const std::string& value) { return std::ranges::binary_search(sent.all, value); };
+  const auto fits = [&](const std::string& value) { return is_listed(test.values, value); };
+  if (context.repeats == Repeats::any_value) return std::ranges::any_of(test.values, is_sent);
+  if (!sent.first) return false;
+  return context.repeats == Repeats::first_value ? fits(*sent.first) : std::ranges::all_of(sent.all, fits);
+}
+
+bool claims_pass(const Route& route, const MatchContext& context) {
+  const JwtVerifier* jwt = route.jwt ? route.jwt.get() : context.jwt;
+  const Claims* claims = jwt != nullptr ? context.facts.claims(*jwt) : nullptr;
+  return claims != nullptr && std::ranges::all_of(route.match.claims, [&](const FieldTest& test) {
+           return std::ranges::any_of(claims->values_of(test.name), [&](const std::string& value) {
+             return is_listed(test.values, value);
+           });
+         });
+}
+
+bool needs_facts(const RouteMatch& match) {
+  return match.sources || !match.query.empty() || !match.countries.empty() || !match.asns.empty() ||
+         !match.claims.empty();
+}
+
+// The cheapest first.
+bool facts_match(const Route& route, const MatchContext& context) {
+  const RouteMatch& match = route.match;
+  RequestFacts& facts = context.facts;
+  return (!match.sources || match.sources->contains_client(facts.client())) &&
+         std::ranges::all_of(match.query,
+                             [&](const FieldTest& test) { return parameter_passes(test, context); }) &&
+         (match.countries.empty() || is_listed(match.countries, facts.country())) &&
+         (match.asns.empty() || is_listed(match.asns, facts.asn())) &&
+         (match.claims.empty() || claims_pass(route, context));
 }
 
 bool type_matches(std::string_view pattern, std::string_view type) {
@@ -63,15 +109,18 @@ class TriedPath {
 
 bool route_path_matches(const RouteMatch& match, TriedPath& tried) {
   if (match.path_kind == PathKind::any) return true;
-  if (match.path_kind == PathKind::regex) return tried.matches(*match.path_regex);
   const std::string_view path = tried.text;
-  return std::ranges::any_of(match.paths, [&](std::string_view wanted) {
+  const auto fits = [&](std::string_view wanted) {
     if (match.path_kind == PathKind::prefix) return path.starts_with(wanted);
     return match.path_kind == PathKind::literal ? path == wanted : path_matches(wanted, path);
-  });
+  };
+  return (match.path_kind == PathKind::regex || std::ranges::any_of(match.paths, fits)) &&
+         (!match.path_regex || tried.matches(*match.path_regex));
 }
 
-bool matches_but_for_host(const RouteMatch& match, const Request& request, TriedPath& path) {
+bool matches_but_for_host(const Route& route, const Request& request, TriedPath& path,
+                          const MatchContext& context) {
+  const RouteMatch& match = route.match;
   const auto is_method = [&](const std::string& method) {
     return equals_ignoring_case(method, request.method);
   };
@@ -80,14 +129,16 @@ bool matches_but_for_host(const RouteMatch& match, const Request& request, Tried
         match.content_types, [&](const std::string& type) { return type_matches(type, media_type(value)); });
   };
   const auto passes = [&](const HeaderTest& test) {
-    const bool found =
-        any_line(request, test.name, [&](std::string_view value) { return value_passes(test, value); });
+    const bool found = lines_pass(request, test.name, context.repeats,
+                                  [&](std::string_view value) { return value_passes(test, value); });
     return found != (test.kind == HeaderTest::Kind::absent);
   };
   return match.is_https.value_or(request.is_https) == request.is_https &&
          (match.methods.empty() || std::ranges::any_of(match.methods, is_method)) &&
-         (match.content_types.empty() || any_line(request, "Content-Type", is_listed_type)) &&
-         std::ranges::all_of(match.headers, passes) && route_path_matches(match, path);
+         (match.content_types.empty() ||
+          lines_pass(request, "Content-Type", context.repeats, is_listed_type)) &&
+         std::ranges::all_of(match.headers, passes) && route_path_matches(match, path) &&
+         (!needs_facts(match) || facts_match(route, context));
 }
 
 }  // namespace
@@ -107,9 +158,9 @@ bool path_matches(std::string_view pattern, std::string_view path) {
   return pattern.empty() && path.empty();
 }
 
-bool request_matches(const RouteMatch& match, const Request& request) {
+bool request_matches(const Route& route, const Request& request, const MatchContext& context) {
   TriedPath path(request.path);
-  return matches_but_for_host(match, request, path);
+  return matches_but_for_host(route, request, path, context);
 }
 
 Router::Router(std::span<const Route> routes) : routes_(routes) {
@@ -118,7 +169,7 @@ Router::Router(std::span<const Route> routes) : routes_(routes) {
   for (std::uint32_t index = 0; index < routes.size(); ++index) {
     const RouteMatch& match = routes[index].match;
     const bool is_proved = !match.is_https && match.methods.empty() && match.content_types.empty() &&
-                           match.headers.empty() &&
+                           match.headers.empty() && !match.path_regex && !needs_facts(match) &&
                            (match.path_kind == PathKind::any || match.path_kind == PathKind::prefix);
     const std::uint32_t entry = 2 * index + (is_proved ? 1 : 0);
     for (const std::string& host : match.hosts.empty() ? any_host : match.hosts) {
@@ -141,12 +192,14 @@ Router::Router(std::span<const Route> routes) : routes_(routes) {
   }
 }
 
-const Route* Router::find(const Request& request) const {
+const Route* Router::find(const Request& request, const MatchContext& context, const Route* after) const {
+  const std::size_t least = after == nullptr ? 0 : after - routes_.data() + 1;
   std::size_t first = routes_.size();
   TriedPath path(request.path);
   for_entries(request.host, request.path, [&](std::uint32_t entry) {
     const std::size_t route = entry >> 1;
-    if (route < first && (entry % 2 == 1 || matches_but_for_host(routes_[route].match, request, path)))
+    if (route < first && route >= least &&
+        (entry % 2 == 1 || matches_but_for_host(routes_[route], request, path, context)))
       first = route;
     return route < first;
   });

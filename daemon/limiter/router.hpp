@@ -9,6 +9,7 @@
 
 #include "limiter/path_tree.hpp"
 #include "limiter/request.hpp"
+#include "limiter/request_facts.hpp"
 #include "policy/policy.hpp"
 
 namespace rlbpf {
@@ -16,8 +17,19 @@ namespace rlbpf {
 bool host_matches(std::string_view pattern, std::string_view host);
 // A segment of `pattern` that starts with ':' stands for any one segment.
 bool path_matches(std::string_view pattern, std::string_view path);
+
+// What must fit of a parameter that is repeated or respelled. One line of a repeated header is enough, but
+// for the last.
+enum class Repeats { any_value, first_value, every_value, every_value_and_line };
+
+struct MatchContext {
+  RequestFacts& facts;
+  Repeats repeats = Repeats::first_value;
+  const JwtVerifier* jwt = nullptr;  // verifies the claims of a route that has no jwt of its own
+};
+
 // Everything but the host.
-bool request_matches(const RouteMatch& match, const Request& request);
+bool request_matches(const Route& route, const Request& request, const MatchContext& context);
 
 // Finds the first matching route without trying them all: a hash of hosts leads to a radix tree of
 // the literal starts of paths, and only the routes met on the way down are tried.
@@ -28,8 +40,13 @@ class Router {
   Router(const Router&) = delete;
   Router& operator=(const Router&) = delete;
 
-  // The request's path is taken as it stands.
-  const Route* find(const Request& request) const;
+  // The request's path is taken as it stands. Routes up to `after` are passed over.
+  const Route* find(const Request& request, const MatchContext& context, const Route* after = nullptr) const;
+  // With the peer as the client.
+  const Route* find(const Request& request) const {
+    RequestFacts facts(request);
+    return find(request, {facts});
+  }
 
   // Calls `visit` with the index of each route that could match, until it returns false for a list.
   template <typename Visit>

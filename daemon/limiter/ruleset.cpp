@@ -4,11 +4,51 @@
 #include <unordered_map>
 
 #include "base/text.hpp"
+#include "limiter/conditions.hpp"
 #include "policy/key_directory.hpp"
 
 namespace rlbpf {
 
 namespace {
+
+// Of routes and conditions.
+template <typename Visit>
+void for_each_match_in(const Policy& policy, Visit visit) {
+  for (const Route& route : policy.routes) visit(route.match);
+  for (const Limit& limit : policy.limits) {
+    std::ranges::for_each(limit.when, visit);
+    std::ranges::for_each(limit.unless, visit);
+  }
+}
+
+bool reads_scheme_in(const Policy& policy) {
+  bool reads = std::ranges::any_of(policy.routes, [](const Route& route) { return route.reply != nullptr; });
+  for_each_match_in(policy, [&](const RouteMatch& match) { reads |= match.is_https.has_value(); });
+  return reads;
+}
+
+std::vector<std::string> methods_read_by(const Policy& policy) {
+  const auto reads_method = [](const Route& route) { return (route.path_readings & reading::kMethod) != 0; };
+  std::set<std::string> names;
+  for_each_match_in(
+      policy, [&](const RouteMatch& match) { names.insert(match.methods.begin(), match.methods.end()); });
+  if (names.empty() || std::ranges::none_of(policy.routes, reads_method)) return {};
+  // This stands for every method that the policy does not name.
+  if (names.erase("POST") > 0) names.insert("OTHER");
+  return {names.begin(), names.end()};
+}
+
+void add_conditions(const Policy& policy, std::vector<CompiledLimit>& limits) {
+  std::vector<ReadingKinds> kinds(limits.size());
+  for (const Route& route : policy.routes) {
+    for (const std::size_t index : route.limits) kinds[index] |= route.path_readings;
+  }
+  for (std::size_t i = 0; i < limits.size(); ++i) {
+    const Limit& limit = policy.limits[i];
+    if (!limit.when.empty() || !limit.unless.empty())
+      limits[i].conditions = std::make_shared<const Conditions>(limit, kinds[i]);
+  }
+}
 
 std::vector<std::string> headers_read_by(const Policy& policy) {
   std::set<std::string> names;
@@ -24,9 +64,11 @@ std::vector<std::string> headers_read_by(const Policy& policy) {
     }
     add_cost(limit.cost);
   }
+  for_each_match_in(policy, [&](const RouteMatch& match) {
+    for (const HeaderTest& test : match.headers) add(test.name);
+    if (!match.content_types.empty()) add("Content-Type");
+  });
   for (const Route& route : policy.routes) {
-    for (const HeaderTest& test : route.match.headers) add(test.name);
-    if (!route.match.content_types.empty()) add("Content-Type");
     if (route.jwt) add(route.jwt->header_name);
     for (const RouteTerms& terms : route.terms) add_cost(terms.cost.value_or(Cost()));
   }
@@ -81,10 +123,9 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
       clients_(policy_->client_ip),
       access_(policy_->access_entries()),
       headers_read_(headers_read_by(*policy_)),
+      methods_read_(methods_read_by(*policy_)),
       strictest_mode_(strictest_mode_in(*policy_)),
-      reads_scheme_(std::ranges::any_of(
-          policy_->routes,
-          [](const Route& route) { return route.reply || route.match.is_https.has_value(); })),
+      reads_scheme_(reads_scheme_in(*policy_)),
       applied_at_(applied_at) {
   std::unordered_map<std::string_view, const CompiledLimit*> earlier;
   if (previous != nullptr) {
@@ -116,6 +157,7 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
       add_route_terms(limits_[route.limits[i]], route.terms[i]);
   }
   std::ranges::for_each(limits_, set_headroom);
+  add_conditions(*policy_, limits_);
 }
 
 }  // namespace rlbpf

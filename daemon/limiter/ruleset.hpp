@@ -15,6 +15,8 @@
 
 namespace rlbpf {
 
+class Conditions;
+
 struct LimitCounters {
   std::atomic<std::uint64_t> allowed{0};
   std::atomic<std::uint64_t> limited{0};
@@ -32,7 +34,8 @@ struct CompiledLimit {
   std::vector<std::vector<Meter>> meters_by_plan;                   // of its keys file
   std::map<const RouteTerms*, std::vector<Meter>> meters_by_route;  // where a route changes them
   std::shared_ptr<LimitCounters> counters;
-  bool has_costs = false;  // a request may cost other than 1
+  bool has_costs = false;                        // a request may cost other than 1
+  std::shared_ptr<const Conditions> conditions;  // null without `when` and `unless`
 
   // `terms` may be null.
   const std::vector<Meter>& meters_on(const RouteTerms* terms) const {
@@ -66,8 +69,10 @@ class Ruleset {
   // Of any limit or jwt on any route.
   Mode strictest_mode() const { return strictest_mode_; }
   bool reads_scheme() const { return reads_scheme_; }
-  // The headers that keys and routes read, where their names have more than letters and digits.
+  // The headers that keys, routes and conditions read, where their names have more than letters and digits.
   std::span<const std::string> headers_read() const { return headers_read_; }
+  // One of each kind of method that routes and conditions tell from POST. Empty if they test none.
+  std::span<const std::string> methods_read() const { return methods_read_; }
   Nanos applied_at() const { return applied_at_; }
 
  private:
@@ -76,6 +81,7 @@ class Ruleset {
   ClientFinder clients_;
   PrefixTable access_;
   std::vector<std::string> headers_read_;
+  std::vector<std::string> methods_read_;
   std::vector<CompiledLimit> limits_;
   Mode strictest_mode_;
   bool reads_scheme_;

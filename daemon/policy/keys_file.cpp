@@ -213,7 +213,7 @@ class KeysFileReader {
   std::string read_client(std::string_view text) const {
     const auto prefix = Prefix::parse(text);
     if (!prefix) complain(kKey, prefix.error());
-    const Prefix client = policy_.client_of(prefix.value_or(Prefix()).first);
+    const Prefix client = policy_.client_of(prefix.value_or(Prefix()).first, limit_);
     if (prefix && prefix->length < client.length)
       complain(kKey, fmt::format("is wider than one client, which is a /{}; list each", client.length));
     return client.to_string();

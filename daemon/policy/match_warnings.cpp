@@ -80,4 +80,12 @@ void warn_of_foreign_host(const Value& where, std::string_view host) {
   }
 }
 
+void warn_of_foreign_value(const Value& where, std::string_view value) {
+  if (value == "*") where.warning("* stands for itself here; list the values");
+}
+
+void warn_of_foreign_country(const Value& where, std::string_view code) {
+  if (code == "UK") where.warning("no address is in UK; the United Kingdom's code is GB");
+}
+
 }  // namespace rlbpf

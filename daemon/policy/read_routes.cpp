@@ -37,6 +37,8 @@ void read_route_limits(const Value& names, const LimitIndexes& known, const Poli
   if (!route.terms.empty()) route.terms.resize(indexes.size());
 }
 
+bool tests_claims(const RouteMatch& match) { return !match.claims.empty(); }
+
 Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
   item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response", "path_readings",
                      "respond", "upstream_server_name"});
@@ -58,11 +60,17 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, c
   if (item.has("respond")) route.reply = read_reply(item["respond"].required());
   if (route.reply && !route.upstream.empty()) item["upstream"].error("use either upstream or respond");
   if (item.has("jwt")) route.jwt = read_jwt(item["jwt"], inputs);
+  if (!route.jwt && tests_claims(route.match))
+    item["match"]["claims"].error("are those of the token that this route verifies, so it needs jwt");
   for (const std::size_t index : route.limits) {
     const Limit& limit = policy.limits[index];
     if (!route.jwt && std::ranges::count(limit.key, KeyPart::Kind::claim, &KeyPart::kind) > 0) {
       item["limits"].error(
           fmt::format("the limit '{}' counts by a claim, so this route needs jwt", limit.name));
+    } else if (!route.jwt && (std::ranges::any_of(limit.when, tests_claims) ||
+                              std::ranges::any_of(limit.unless, tests_claims))) {
+      item["limits"].error(
+          fmt::format("the limit '{}' depends on claims, so this route needs jwt", limit.name));
     }
   }
   return route;

@@ -1,8 +1,10 @@
 #include "limiter/router.hpp"
 
 #include <gtest/gtest.h>
+#include <re2/re2.h>
 
 #include <algorithm>
+#include <map>
 #include <random>
 
 #include "limiter/gateway.hpp"
@@ -34,6 +36,10 @@ TEST(Router, Matches) {
        {{.path = "/api"}, {.path = "/v1/api/"}}},
       {"path_regex: '^/a.*z$'", {{.path = "/az"}, {.path = "/a\n\xffz"}}, {{.path = "/b/az"}}},
       {"path_regex: '(?i)^/[а-я].$'", {{.path = "/Жé"}, {.path = "/ж\xff"}}, {{.path = "/é1"}}},
+      {"path_prefix: /a/, path_regex: 'z$'", {{.path = "/a/z"}}, {{.path = "/a/y"}, {.path = "/b/z"}}},
+      {"query: {a: [1, b c], d: ''}",
+       {{.query = "a=1&d"}, {.query = "d=&a=b+c"}},
+       {{.query = "a=1"}, {.query = "a=2&d"}}},
       {"path_prefix: /.", {{.path = "/.env"}}, {{.path = "/"}, {.path = "/env"}}},
       {"content_type: [application/json, image/*]",
        {{.headers = {{"content-type", "Application/JSON; charset=utf-8"}}},
@@ -72,7 +78,9 @@ TEST(Router, FindsWhatTryingEachRouteInOrderFinds) {
       yaml +=
           "- match: {" + pick({"", "hosts: [a.com], ", "hosts: ['*.com'], ", "hosts: [b.com, '*.a.com'], "});
       yaml += pick({"", "methods: [GET], ", "methods: [PUT], "});
-      yaml += pick({"path: ", "path_prefix: ", "path_regex: "});
+      yaml += pick({"", "", "query: {q: 1}, ", "query: {q: [1, 2], r: 1}, "});
+      yaml += pick({"", "", "sources: 10.0.0.0/8, ", "sources: [10.0.0.1, 192.0.2.1], "});
+      yaml += pick({"path: ", "path_prefix: ", "path_regex: ", "path_regex: b$, path_prefix: "});
       yaml += "'" + any_path() + "'}\n";
     }
     const auto policy = policy_from(yaml);
@@ -80,14 +88,29 @@ TEST(Router, FindsWhatTryingEachRouteInOrderFinds) {
     for (int i = 0; i < 100; ++i) {
       const std::string host = pick({"a.com", "b.com", "x.a.com", "org", ""});
       const std::string path = any_path();
-      const Request request{.method = "GET", .host = host, .path = path};
+      const std::map<std::string, std::string> sent{{"q", pick({"1", "2", "3"})}, {pick({"r", "s"}), "1"}};
+      std::string query;
+      for (const auto& [name, value] : sent) query += fmt::format("{}={}&", name, value);
+      const Address peer = *Address::parse(pick({"10.0.0.1", "10.0.0.2", "192.0.2.1"}));
+      const Request request{.method = "GET", .host = host, .path = path, .query = query, .peer = peer};
       const auto first = std::ranges::find_if(policy->routes, [&](const Route& route) {
+        const RouteMatch& match = route.match;
         const auto covers = [&](const std::string& pattern) { return host_matches(pattern, host); };
-        return (route.match.hosts.empty() || std::ranges::any_of(route.match.hosts, covers)) &&
-               request_matches(route.match, request);
+        const auto fits = [&](const std::string& wanted) {
+          return match.path_kind == RouteMatch::PathKind::prefix ? path.starts_with(wanted)
+                                                                 : path_matches(wanted, path);
+        };
+        const auto is_sent = [&](const FieldTest& test) {
+          return sent.contains(test.name) && std::ranges::count(test.values, sent.at(test.name)) > 0;
+        };
+        return (match.hosts.empty() || std::ranges::any_of(match.hosts, covers)) &&
+               (match.methods.empty() || match.methods.front() == "GET") &&
+               (match.paths.empty() || fits(match.paths.front())) &&
+               (!match.path_regex || RE2::PartialMatch(path, *match.path_regex)) &&
+               (!match.sources || match.sources->contains(peer)) && std::ranges::all_of(match.query, is_sent);
       });
       ASSERT_EQ(router.find(request), first == policy->routes.end() ? nullptr : &*first)
-          << host << path << "\n"
+          << host << path << "?" << query << "\n"
           << yaml;
     }
   }
