@@ -22,7 +22,7 @@ constexpr Header kFreeToken{"Authorization",
                             "Bearer eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9."
                             "eyJwbGFuIjoiZnJlZSIsImV4cCI6NDAwMDAwMDAwMH0."
                             "0bKGbdjoMbflj83GvhOCJEwW-jC87B3yTd0afWr5slk"};
-constexpr Header kFormType{"Content-Type", "application/x-www-form-urlencoded"};
+constexpr Header kPostedForm{"Content-Type", "application/x-www-form-urlencoded"};
 
 // A policy's plans, without the charging.
 struct Planned {
@@ -256,7 +256,7 @@ TEST(LimitPrefixes, HoldInAKeysFile) {
 }
 
 Call form_post(std::string_view path, RequestBody::State state, std::string_view bytes = {},
-               Header type = kFormType) {
+               Header type = kPostedForm) {
   return {.method = "POST", .path = path, .headers = {type}, .body = {state, bytes}};
 }
 
