@@ -36,6 +36,24 @@ Nanos loan_life(const Meter& meter) {
 
 Nanos less(Nanos duration, Nanos elapsed) { return std::max<Nanos>(0, duration - elapsed); }
 
+// A bucket or a fixed window falls to `level` after this time.
+Nanos time_to_level(const Meter& meter, Nanos reset_after, std::int64_t level) {
+  if (meter.algorithm != Algorithm::token_bucket) return reset_after;
+  return std::max<Nanos>(0, reset_after - std::max(level, -kLongestDebt / meter.interval) * meter.interval);
+}
+
+// Whether the store's word on the next single token is the whole answer.
+bool is_single(const Need& need, const Meter& meter) { return need.amount == 1 && !meter.varies_by_route; }
+
+Nanos wait_for_need(const Need& need, const Borrowing& call, const Grant& grant) {
+  const Meter& meter = call.key.meter;
+  if (is_single(need, meter)) return grant.retry_after;
+  const auto index =
+      static_cast<std::size_t>(std::ranges::find(call.levels, need.level()) - call.levels.begin());
+  return index < grant.waits.size() ? grant.waits[index]
+                                    : time_to_level(meter, grant.reset_after, need.level());
+}
+
 }  // namespace
 
 Account::Account(const SharedKey& key, std::string name, Nanos now)
@@ -46,8 +64,11 @@ void Account::follow(const SharedKey& key) {
   if (key.meter.capacity == old.capacity && key.meter.interval == old.interval &&
       key.meter.count_denied == old.count_denied && key.sync == key_.sync)
     return;
+  const bool is_other_route =
+      key.meter.varies_by_route && key.meter.ceiling() == old.ceiling() && key.meter.interval == old.interval;
   key_ = key;
-  forget_refusal();
+  refused_until_ = 0;
+  if (!is_other_route) forget_refusal();
   for (Loan& loan : loans_) loan.expires = 0;
 }
 
@@ -66,16 +87,21 @@ void Account::count_demand(std::int64_t amount, Nanos now) {
     demand_since_ = adjacent ? demand_since_ + span : now;
     demand_now_ = 0;
   }
-  demand_now_ += amount;
+  if (amount == 0 || amount > key_.meter.capacity) return;
+  demand_now_ = std::min(demand_now_ + amount, kLargestCount);
+  usual_amount_ = amount;
 }
 
 std::int64_t Account::demand(Nanos now) const {
   const Nanos span = loan_life(key_.meter);
   if (!key_.borrows_ahead() || span < kShortestLoan || now - demand_since_ >= 2 * span) return 0;
   const std::int64_t recent =
-      demand_now_ + demand_before_ * std::min(span, less(span, now - demand_since_)) / span;
+      demand_now_ +
+      static_cast<std::int64_t>(static_cast<double>(demand_before_) *
+                                static_cast<double>(std::min(span, less(span, now - demand_since_))) /
+                                static_cast<double>(span));
   // A warm key has lulls, in which it must not fall back to a call for each request.
-  return std::max(recent, demand_before_) < kLeastHotDemand ? 0 : recent;
+  return std::max(recent, demand_before_) < kLeastHotDemand * usual_amount_ ? 0 : recent;
 }
 
 std::int64_t Account::tokens_in_hand(Nanos now) const {
@@ -84,12 +110,38 @@ std::int64_t Account::tokens_in_hand(Nanos now) const {
   return tokens;
 }
 
-std::optional<Outcome> Account::known_refusal(Nanos now) const {
+std::optional<Outcome> Account::known_refusal(std::int64_t amount, Nanos now) const {
+  const std::optional<Outcome> refusal = known_exhaustion(amount, now);
+  return refusal ? refusal : known_shortfall(amount, now);
+}
+
+std::optional<Outcome> Account::known_shortfall(std::int64_t amount, Nanos now) const {
+  const Meter& meter = key_.meter;
+  const std::int64_t level = meter.capacity - amount;
+  // Only the store can tell a sliding window's wait for another level.
+  const bool is_sliding = meter.algorithm == Algorithm::sliding_window;
+  if (now >= shortfall_.until || level > shortfall_.level || meter.count_denied ||
+      tokens_in_hand(now) >= std::max<std::int64_t>(1, amount) ||
+      (is_sliding && level != shortfall_.level && shortfall_.level >= 0))
+    return std::nullopt;
+  Outcome outcome = shortfall_.outcome;
+  if (!is_sliding) outcome.retry_after = time_to_level(meter, outcome.reset_after, level);
+  outcome.reset_after = less(outcome.reset_after, now - shortfall_.at);
+  outcome.retry_after = less(outcome.retry_after, now - shortfall_.at);
+  return outcome;
+}
+
+// Not even one token is there.
+std::optional<Outcome> Account::known_exhaustion(std::int64_t amount, Nanos now) const {
+  const Meter& meter = key_.meter;
+  if (amount == 0 || (amount > 1 && meter.algorithm == Algorithm::sliding_window && !meter.count_denied))
+    return std::nullopt;
   // While the store is asked whether a refusal still stands, it does, or a flood would wait for that call.
   const bool is_checked = calls_ > 0 && refused_until_ != 0 && !refusal_.allowed &&
                           now < refusal_at_ + refusal_.retry_after - round_trip_ && round_trip_ > kNearStore;
   if ((now >= refused_until_ && !is_checked) || tokens_in_hand(now) > 0) return std::nullopt;
   Outcome outcome = refusal_;
+  if (amount > 1) outcome.retry_after = time_to_level(meter, outcome.reset_after, meter.capacity - amount);
   outcome.reset_after = less(outcome.reset_after, now - refusal_at_);
   outcome.retry_after = std::max(refused_until_ - now, less(outcome.retry_after, now - refusal_at_));
   return outcome;
@@ -98,7 +150,9 @@ std::optional<Outcome> Account::known_refusal(Nanos now) const {
 Outcome Account::spend(Loan& loan, std::int64_t amount, Nanos now) const {
   const Grant& grant = loan.grant;
   loan.spent += amount;
-  if (key_.meter.algorithm == Algorithm::sliding_window && is_greedy(now)) note_spending(loan, amount, now);
+  // A late refund looks for its tokens at the time on its receipt, so they must stay there.
+  if (key_.meter.algorithm == Algorithm::sliding_window && !key_.meter.settles_later && is_greedy(now))
+    note_spending(loan, amount, now);
   const Nanos unspent =
       key_.meter.algorithm == Algorithm::token_bucket ? loan.left() * key_.meter.interval : 0;
   const Nanos age = now - loan.granted_at;
@@ -121,21 +175,23 @@ std::optional<Outcome> Account::spend_or_refuse(std::int64_t amount, Nanos now) 
   for (Loan& loan : loans_) {
     if (now < loan.expires && loan.left() >= amount) return spend(loan, amount, now);
   }
-  std::optional<Outcome> refusal = known_refusal(now);
+  std::optional<Outcome> refusal = known_refusal(amount, now);
   if (!refusal) return std::nullopt;
   const Meter& meter = key_.meter;
   if (meter.count_denied) {
     if (refusals_in_a_row_ < kRefusalsToldSingly) return std::nullopt;
     if (meter.algorithm == Algorithm::fixed_window && denials_.receipt != refusal->receipt)
       denials_.count = 0;
-    denials_ = {denials_.count + amount, refusal->receipt, now};
+    denials_ = {std::min(denials_.count + amount, kLargestCount), refusal->receipt, now};
     // This refusal moves the end of the wait, by no more than these.
-    if (meter.algorithm == Algorithm::fixed_window) refusal_.count += amount;
+    if (meter.algorithm == Algorithm::fixed_window)
+      refusal_.count = std::min(refusal_.count + amount, kLargestCount);
     if (meter.algorithm == Algorithm::token_bucket)
-      refusal->retry_after = std::max(refusal->retry_after, meter.interval);
+      refusal->retry_after =
+          std::max(refusal->retry_after, std::min(amount, meter.capacity) * meter.interval);
     if (meter.algorithm == Algorithm::sliding_window) refusal->retry_after = meter.period;
   }
-  last_refused_ = now;
+  if (amount == 1 || meter.count_denied) last_refused_ = now;
   refusal->count += amount;
   return refusal;
 }
@@ -145,18 +201,32 @@ std::optional<Outcome> Account::charge_in_hand(std::int64_t amount, Nanos now) {
   return spend_or_refuse(amount, now);
 }
 
-void Account::wait(bool charges, std::int64_t amount, Nanos deadline, SharedStore::Callback callback) {
+bool Account::debit_in_hand(std::int64_t amount, Nanos now) {
+  count_demand(amount, now);
+  for (Loan& loan : loans_) {
+    if (now >= loan.expires || loan.left() < amount) continue;
+    spend(loan, amount, now);
+    return true;
+  }
+  for (Loan& loan : loans_) loan.expires = 0;
+  last_call_before_debit_ = last_call_;
+  shortfall_.until = 0;
+  return false;
+}
+
+void Account::wait(bool charges, Need need, Nanos deadline, SharedStore::Callback callback) {
   waiters_.push_back(
-      {.charges = charges, .amount = amount, .deadline = deadline, .callback = std::move(callback)});
+      {.charges = charges, .need = need, .deadline = deadline, .callback = std::move(callback)});
 }
 
 std::int64_t Account::awaited() const {
   std::int64_t tokens = 0;
-  for (const Waiter& waiter : waiters_) tokens += waiter.charges ? waiter.amount : 0;
+  for (const Waiter& waiter : waiters_) tokens += waiter.charges ? waiter.need.amount : 0;
   return tokens;
 }
 
 void Account::refund(std::int64_t receipt, std::int64_t amount, Nanos now) {
+  shortfall_.until = 0;
   for (Loan& loan : loans_) {
     if (loan.grant.receipt != receipt || loan.spent < amount || now >= loan.expires) continue;
     loan.spent -= amount;
@@ -168,6 +238,7 @@ void Account::refund(std::int64_t receipt, std::int64_t amount, Nanos now) {
     return;
   }
   forget_refusal();
+  last_call_before_refund_ = last_call_;
   repay({receipt, amount});
   repay_by_ = 0;
 }
@@ -189,13 +260,15 @@ bool Account::wants_early_loan(Nanos now) const {
   const Nanos lead = std::min(life / 4, 2 * round_trip_);
   const bool ends_with_window =
       key_.meter.algorithm == Algorithm::fixed_window && newest.grant.reset_after <= life;
-  const bool runs_out = newest.left() * life <= demand(now) * lead;
+  const bool runs_out = static_cast<double>(newest.left() - usual_amount_ + 1) * static_cast<double>(life) <=
+                        static_cast<double>(demand(now)) * static_cast<double>(lead);
   return now < newest.expires && demand(now) > 0 &&
          (runs_out || (newest.expires - now <= lead && !ends_with_window));
 }
 
 // What is left of a loan goes back with the call for the next, if one is likely to come.
 Nanos Account::report_due() const {
+  if (must_call_) return 0;
   if (repays_at_once_ && (denials_.count > 0 || !repayments_.empty())) return 0;
   if (denials_.count > 0) return refused_until_;
   return repayments_.empty() || !loans_.empty() ? kNever : std::max(refused_until_, repay_by_);
@@ -207,17 +280,40 @@ bool Account::needs_further_call(Nanos round_trip) const {
          std::ranges::count(waiters_, 0U, &Waiter::call) > 0;
 }
 
-std::optional<Borrowing> Account::advance(Nanos now, Nanos round_trip) {
-  for (; !loans_.empty() && now >= loans_.front().expires; loans_.erase(loans_.begin())) {
-    const Loan& lapsed = loans_.front();
-    repay({lapsed.grant.receipt, lapsed.left(), true});
-    early_spendings_.insert(early_spendings_.end(), lapsed.spendings.begin(), lapsed.spendings.end());
-    repay_by_ =
-        lapsed.expires + (lapsed.left() * kSmallShare <= key_.meter.capacity ? loan_life(key_.meter) : 0);
+void Account::lapse(const Loan& loan) {
+  repay({loan.grant.receipt, loan.left(), true});
+  early_spendings_.insert(early_spendings_.end(), loan.spendings.begin(), loan.spendings.end());
+  repay_by_ = loan.expires + (loan.left() <= key_.meter.capacity / kSmallShare ? loan_life(key_.meter) : 0);
+}
+
+void Account::list_needs(Borrowing& call) {
+  const Meter& meter = key_.meter;
+  bool are_single = true;
+  for (Waiter& waiter : waiters_) {
+    if (waiter.call != 0) continue;
+    waiter.call = call.number;
+    if (!meter.varies_by_route) waiter.need.capacity = meter.capacity;
+    call.needed += waiter.charges ? waiter.need.amount : 0;
+    are_single &= is_single(waiter.need, meter);
   }
+  if (are_single) return;
+  for (const Waiter& waiter : waiters_) {
+    if (waiter.call != call.number) continue;
+    if (waiter.charges) call.needs.push_back(waiter.need);
+    if (meter.algorithm == Algorithm::sliding_window) call.levels.push_back(waiter.need.level());
+  }
+  // What is in hand was too little, but may be enough with what the store has.
+  if (call.needs.empty()) return;
+  for (const Loan& loan : loans_) lapse(loan);
+  loans_.clear();
+}
+
+std::optional<Borrowing> Account::advance(Nanos now, Nanos round_trip) {
+  for (; !loans_.empty() && now >= loans_.front().expires; loans_.erase(loans_.begin()))
+    lapse(loans_.front());
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
     std::optional<Outcome> outcome;
-    if (waiter.charges && waiter.call == 0) outcome = spend_or_refuse(waiter.amount, now);
+    if (waiter.charges && waiter.call == 0) outcome = spend_or_refuse(waiter.need.amount, now);
     if (!outcome && now < waiter.deadline) return false;
     waiter.callback(outcome);
     return true;
@@ -235,21 +331,19 @@ std::optional<Borrowing> Account::advance(Nanos now, Nanos round_trip) {
                  .greedy = is_greedy(now) && key_.meter.algorithm != Algorithm::fixed_window,
                  .life = loan_life(key_.meter),
                  .denials = std::exchange(denials_, {}),
-                 .repayments = std::exchange(repayments_, {}),
-                 .early_spendings = std::exchange(early_spendings_, {}),
                  .number = ++last_call_,
                  .is_known = is_known_};
-  for (Waiter& waiter : waiters_) {
-    if (waiter.call != 0) continue;
-    waiter.call = call.number;
-    call.needed += waiter.charges ? waiter.amount : 0;
-  }
+  list_needs(call);
+  call.repayments = std::exchange(repayments_, {});
+  call.early_spendings = std::exchange(early_spendings_, {});
+  must_call_ = false;
   // One loan at a time, and none that would lapse on its way here.
   const bool may_borrow_ahead = extra_on_its_way_ == 0 && !repays_at_once_ &&
                                 (round_trip < kNearStore || call.life > round_trip * 5 / 4);
   if (const std::int64_t expected = demand(now); may_borrow_ahead && (early || call.needed > 0)) {
     call.extra = expected + expected / 16;
-    call.margin = std::lround(3 * std::sqrt(expected));
+    call.margin =
+        std::lround(3 * std::sqrt(static_cast<double>(expected) * static_cast<double>(usual_amount_)));
     if (call.greedy && key_.meter.algorithm == Algorithm::sliding_window) {
       call.margin = 0;
       call.extra = std::min(call.extra, std::max(kLeastWorthFetching, call.extra / 3));
@@ -280,23 +374,30 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
       meter.algorithm == Algorithm::fixed_window ? std::min(call.life, grant->reset_after) : call.life;
   Loan loan{.grant = *grant, .granted_at = now, .expires = call.sent + life};
 
+  const bool is_outdated = call.number <= last_call_before_refund_ ||
+                           meter.ceiling() != key_.meter.ceiling() || meter.interval != key_.meter.interval;
+
   std::int64_t refused = 0;
+  int refusals = 0;
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {
     if (waiter.call != call.number) return false;
+    const Need& need = waiter.need;
     Outcome outcome{false, grant->used + loan.spent, grant->reset_after, grant->retry_after, grant->receipt};
+    const bool fits = outcome.count <= need.level();
+    if (!fits) outcome.retry_after = wait_for_need(need, call, *grant);
     if (!waiter.charges) {
-      outcome.allowed = outcome.count + waiter.amount <= meter.capacity;
-    } else if (loan.left() >= waiter.amount) {
-      outcome = spend(loan, waiter.amount, now);
+      outcome.allowed = fits;
+      if (fits && !is_single(need, meter)) outcome.retry_after = 0;
+    } else if (fits && loan.left() >= need.amount) {
+      outcome = spend(loan, need.amount, now);
     } else {
-      refused += waiter.amount;
+      if (!fits && !is_single(need, meter) && !is_outdated)
+        shortfall_ = {need.level(), outcome, now, call.sent + std::min(outcome.retry_after, kLongestMemory)};
+      refused += need.amount;
+      // A large amount that is refused is no sign that tokens are scarce.
+      refusals += need.amount == 1 || meter.count_denied ? 1 : 0;
       outcome.count +=
-          meter.count_denied && meter.algorithm == Algorithm::fixed_window ? refused : waiter.amount;
-      // The store tells the wait for one token.
-      if (waiter.amount > 1)
-        outcome.retry_after = meter.algorithm == Algorithm::token_bucket
-                                  ? (outcome.count - meter.capacity) * meter.interval
-                                  : grant->reset_after;
+          meter.count_denied && meter.algorithm == Algorithm::fixed_window ? refused : need.amount;
     }
     outcome.source = Outcome::Source::store;
     waiter.callback(outcome);
@@ -304,12 +405,13 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
   });
   waiters_.erase(answered.begin(), answered.end());
 
-  if (refused > 0) {
+  if (refusals > 0) {
     refusals_in_a_row_ =
-        std::min<std::int64_t>(kRefusalsToldSingly, (is_greedy(now) ? refusals_in_a_row_ : 0) + refused);
+        std::min<std::int64_t>(kRefusalsToldSingly, (is_greedy(now) ? refusals_in_a_row_ : 0) + refusals);
     last_refused_ = now;
   }
   if (grant->tokens > call.needed) {
+    if (call.number <= last_call_before_debit_) loan.expires = 0;
     loans_.push_back(loan);
     last_loan_whole_ = grant->tokens >= call.needed + call.extra;
   } else {
@@ -345,14 +447,13 @@ void Account::remember_refusal(const Borrowing& call, const Grant& grant, Nanos 
   const bool outdated = meter.capacity != key_.meter.capacity || meter.interval != key_.meter.interval;
   const bool owes_refund =
       std::ranges::any_of(repayments_, [](const Repayment& repayment) { return !repayment.lapsed; });
-  refused_until_ = outdated || owes_refund ? 0 : call.sent + quiet;
+  refused_until_ = outdated || owes_refund || call.number <= last_call_before_refund_ ? 0 : call.sent + quiet;
 }
 
 Nanos Account::due() const {
-  Nanos due =
-      calls_ > 0
-          ? kNever
-          : std::max({demand_since_ + 2 * loan_life(key_.meter), refused_until_, last_refused_ + kSecond});
+  Nanos due = calls_ > 0 ? kNever
+                         : std::max({demand_since_ + 2 * loan_life(key_.meter), refused_until_,
+                                     shortfall_.until, last_refused_ + kSecond});
   if (calls_ == 0 && report_due() != kNever) due = report_due();
   if (!loans_.empty()) due = std::min(due, loans_.front().expires);
   for (const Waiter& waiter : waiters_) due = std::min(due, waiter.deadline);
@@ -360,9 +461,8 @@ Nanos Account::due() const {
 }
 
 bool Account::is_idle(Nanos now) const {
-  if (calls_ > 0 || !waiters_.empty() || !loans_.empty() || !repayments_.empty() || denials_.count > 0)
-    return false;
-  return now >= refused_until_ && !is_greedy(now) &&
+  if (has_news() || !waiters_.empty()) return false;
+  return now >= std::max(refused_until_, shortfall_.until) && !is_greedy(now) &&
          (!key_.borrows_ahead() || now >= demand_since_ + 2 * loan_life(key_.meter));
 }
 

@@ -16,11 +16,15 @@ class Account {
 
   // A changed rate voids what was borrowed and refused under the old one.
   void follow(const SharedKey& key);
-  std::optional<Outcome> known_refusal(Nanos now) const;
+  std::optional<Outcome> known_refusal(std::int64_t amount, Nanos now) const;
   std::optional<Outcome> charge_in_hand(std::int64_t amount, Nanos now);
-  void wait(bool charges, std::int64_t amount, Nanos deadline, SharedStore::Callback callback);
+  void wait(bool charges, Need need, Nanos deadline, SharedStore::Callback callback);
   void refund(std::int64_t receipt, std::int64_t amount, Nanos now);
-  void forget_refusal() { refused_until_ = 0; }
+  // False if no loan covers it. The loans then end, as the key may be in debt.
+  bool debit_in_hand(std::int64_t amount, Nanos now);
+  // The next advance() makes a call, though no request waits.
+  void call_soon() { must_call_ = true; }
+  void forget_refusal() { refused_until_ = shortfall_.until = 0; }
   // What is left of them goes back with the next advance().
   void end_loans();
 
@@ -35,7 +39,7 @@ class Account {
   // The tokens that requests are waiting for.
   std::int64_t awaited() const;
   bool has_news() const {
-    return calls_ > 0 || !loans_.empty() || !repayments_.empty() || denials_.count > 0;
+    return calls_ > 0 || !loans_.empty() || !repayments_.empty() || denials_.count > 0 || must_call_;
   }
 
  private:
@@ -51,16 +55,23 @@ class Account {
   struct Waiter {
     bool charges = true;
     std::uint32_t call = 0;  // the number of the call that asks for it, if any
-    std::int64_t amount = 1;
+    Need need;
     Nanos deadline = 0;
     SharedStore::Callback callback;
+  };
+  // The refusal of a need, which says nothing of a smaller amount or a larger capacity.
+  struct Shortfall {
+    std::int64_t level = 0;
+    Outcome outcome;  // as of `at`, and without the amount
+    Nanos at = 0;
+    Nanos until = 0;
   };
 
   bool is_greedy(Nanos now) const;
 
   bool needs_further_call(Nanos round_trip) const;
   void count_demand(std::int64_t amount, Nanos now);
-  // Requests within the last life of a loan, or 0 for a key too slow to borrow for.
+  // Tokens asked for within the last life of a loan, or 0 for a key too slow to borrow for.
   std::int64_t demand(Nanos now) const;
   std::int64_t tokens_in_hand(Nanos now) const;
   bool wants_early_loan(Nanos now) const;
@@ -68,6 +79,10 @@ class Account {
   Outcome spend(Loan& loan, std::int64_t amount, Nanos now) const;
   void note_spending(Loan& loan, std::int64_t amount, Nanos now) const;
   std::optional<Outcome> spend_or_refuse(std::int64_t amount, Nanos now);
+  std::optional<Outcome> known_exhaustion(std::int64_t amount, Nanos now) const;
+  std::optional<Outcome> known_shortfall(std::int64_t amount, Nanos now) const;
+  void lapse(const Loan& loan);
+  void list_needs(Borrowing& call);
   void repay(Repayment repayment);
   Nanos pause_after(const Borrowing& call, const Grant& grant) const;
   void remember_refusal(const Borrowing& call, const Grant& grant, Nanos now);
@@ -83,6 +98,10 @@ class Account {
   int calls_ = 0;  // under way
   std::uint32_t last_call_ = 0;
   std::int64_t extra_on_its_way_ = 0;
+  // Calls up to these numbers left before the latest refund, or debit, and know nothing of it.
+  std::uint32_t last_call_before_refund_ = 0;
+  std::uint32_t last_call_before_debit_ = 0;
+  bool must_call_ = false;
   bool is_known_ = false;
   bool repays_at_once_ = false;
   bool last_loan_whole_ = false;
@@ -95,10 +114,12 @@ class Account {
   Nanos refused_until_ = 0;
   Nanos last_refused_ = std::numeric_limits<Nanos>::min() / 2;
   int refusals_in_a_row_ = 0;
+  Shortfall shortfall_;
 
   Nanos demand_since_;
   std::int64_t demand_now_ = 1;
   std::int64_t demand_before_ = 0;
+  std::int64_t usual_amount_ = 1;
 };
 
 }  // namespace rlbpf

@@ -31,7 +31,7 @@ void DebtBook::add(const SharedKey& key, std::string_view name, std::int64_t amo
   constexpr int kSlicesOfAPeriod = 16;
   const Meter& meter = key.meter;
   std::vector<Debit>& debits = open(key, name).debits;
-  Debit latest{static_cast<double>(amount), now.steady, now.wall / meter.period};
+  Debit latest{static_cast<double>(amount), now.steady, meter.window_at(now.wall)};
   std::erase_if(debits, [&](const Debit& earlier) {
     const Nanos age = now.steady - earlier.at;
     const Nanos slice = meter.period / kSlicesOfAPeriod;
@@ -56,7 +56,11 @@ void DebtBook::subtract(Fingerprint key, double amount) {
   const auto found = debts_.find(key);
   if (found == debts_.end()) return;
   std::vector<Debit>& debits = found->second->debits;
-  if ((debits.back().amount -= amount) <= 0) debits.pop_back();
+  while (amount > 0 && !debits.empty()) {
+    const double taken = std::min(amount, debits.back().amount);
+    amount -= taken;
+    if ((debits.back().amount -= taken) <= 0) debits.pop_back();
+  }
   if (debits.empty()) debts_.erase(found);
 }
 

@@ -36,6 +36,15 @@ struct Debit {
   std::int64_t window = 0;  // the id, for a fixed window
 };
 
+// What one request needs, all or nothing.
+struct Need {
+  std::int64_t amount = 1;
+  std::int64_t capacity = 1;  // on its route
+
+  // The most that may have been used for it to pass.
+  std::int64_t level() const { return capacity - amount; }
+};
+
 struct Borrowing {
   SharedKey key;
   std::string name;
@@ -45,6 +54,8 @@ struct Borrowing {
   std::int64_t margin = 0;  // for chance, if the budget can well spare it
   bool greedy = false;      // may take the last of a budget that comes back bit by bit
   Nanos life = 0;           // of the extra tokens, from `sent`
+  std::vector<Need> needs;  // the parts of `needed` in order, unless all are single tokens of one capacity
+  std::vector<std::int64_t> levels;  // to which a sliding window is asked when it will have fallen
   Denials denials;
   std::vector<Repayment> repayments;
   std::vector<EarlySpending> early_spendings;
@@ -59,6 +70,7 @@ struct Grant {
   Nanos reset_after = 0;
   Nanos retry_after = 0;  // until a token is there beyond these
   std::int64_t receipt = 0;
+  std::vector<Nanos> waits;  // for each of the call's levels
 };
 
 }  // namespace rlbpf

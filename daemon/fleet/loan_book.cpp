@@ -13,14 +13,14 @@ std::uint32_t tag_of(Fingerprint key) { return static_cast<std::uint32_t>(key); 
 
 }  // namespace
 
-std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, Nanos now) {
+std::optional<Outcome> LoanBook::known_refusal(const SharedKey& key, std::int64_t amount, Nanos now) {
   Shard& shard = shard_of(key.fingerprint);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
   const auto entry = shard.accounts.find(key.fingerprint);
   if (entry == shard.accounts.end()) return std::nullopt;
   entry->second.account.follow(key);
-  return entry->second.account.known_refusal(now);
+  return entry->second.account.known_refusal(amount, now);
 }
 
 std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
@@ -37,7 +37,7 @@ std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, std::int64
     if (entry->second.account.has_news()) return std::nullopt;
   }
   // No further share until the store has heard of the last.
-  if (key.sync != Sync::async || shard.debts.contains(key.fingerprint)) return std::nullopt;
+  if (!key.has_share() || shard.debts.contains(key.fingerprint)) return std::nullopt;
   return charge_share(shard, key, amount, name, now);
 }
 
@@ -74,7 +74,7 @@ std::optional<Outcome> LoanBook::charge_share(Shard& shard, const SharedKey& key
 }
 
 std::int64_t LoanBook::unreported(const SharedKey& key, Nanos now) {
-  const std::optional<Meter> share = key.sync == Sync::async ? shares_.of(key.meter, now) : std::nullopt;
+  const std::optional<Meter> share = key.has_share() ? shares_.of(key.meter, now) : std::nullopt;
   return share ? table_.peek(share_of(key.fingerprint), *share, on_store_clock(now)).count : 0;
 }
 
@@ -88,7 +88,14 @@ void LoanBook::owe(Shard& shard, const SharedKey& key, std::string_view name, st
 void LoanBook::debit(const SharedQuestion& question, Nanos now) {
   Shard& shard = shard_of(question.key.fingerprint);
   const std::lock_guard lock(shard.mutex);
-  owe(shard, question.key, question.name, question.amount, shard.catch_up(now));
+  now = shard.catch_up(now);
+  const auto entry = open(shard, question, now);
+  Account& account = entry->second.account;
+  if (!account.debit_in_hand(question.amount, now)) {
+    owe(shard, question.key, question.name, question.amount, now);
+    if (available()) account.call_soon();
+  }
+  advance(shard, entry, now);
 }
 
 Outcome LoanBook::count_alone(const SharedQuestion& question, Nanos now) {
@@ -117,12 +124,12 @@ LoanBook::Accounts::iterator LoanBook::open(Shard& shard, SharedQuestion questio
 void LoanBook::ask(SharedQuestion question, Nanos now, Callback callback) {
   Shard& shard = shard_of(question.key.fingerprint);
   const bool charges = question.charges;
-  const std::int64_t amount = question.amount;
+  const Need need{question.amount, question.key.meter.capacity};
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
   const Nanos deadline = now - question.waited + timeout_ - std::min(kTick, timeout_ / 8);
   const auto entry = open(shard, std::move(question), now);
-  entry->second.account.wait(charges, amount, deadline, std::move(callback));
+  entry->second.account.wait(charges, need, deadline, std::move(callback));
   advance(shard, entry, now);
 }
 
@@ -148,7 +155,7 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
   if (grant) {
-    mirror(call, *grant, now);
+    if (!shard.debts.contains(call.key.fingerprint)) mirror(call, *grant, now);
     if (grant->used + grant->tokens > 1) shard.mark_of(call.key.fingerprint) = tag_of(call.key.fingerprint);
   } else if (!call.debits.empty()) {
     // A call that fails has seldom run, and a debt that is told twice only errs toward the limit.
@@ -165,7 +172,7 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
 void LoanBook::mirror(const Borrowing& call, const Grant& grant, Nanos now) {
   const Meter& meter = call.key.meter;
   const Instant instant = on_store_clock(now);
-  if (meter.algorithm == Algorithm::fixed_window && grant.receipt != instant.wall / meter.period) return;
+  if (meter.algorithm == Algorithm::fixed_window && grant.receipt != meter.window_at(instant.wall)) return;
   table_.assign(call.key.fingerprint, meter, instant,
                 {.count = grant.used + grant.tokens, .reset_after = grant.reset_after});
 }
@@ -206,7 +213,7 @@ void LoanBook::report_debts(Shard& shard, Nanos now) {
   if (shard.debts.empty() || now < debts_paused_until_ || !available() || !has_spare_capacity()) return;
   for (SharedQuestion& question : shard.debts.some_keys(kDebtsInATick)) {
     const auto entry = open(shard, std::move(question), now);
-    entry->second.account.wait(false, 1, now + timeout_, [](std::optional<Outcome>) {});
+    entry->second.account.wait(false, {}, now + timeout_, [](std::optional<Outcome>) {});
     advance(shard, entry, now);
   }
 }

@@ -25,7 +25,7 @@ class LoanBook : public SharedStore {
   LoanBook(KeyTable& table, Nanos timeout, Nanos clock_offset)
       : table_(table), timeout_(timeout), clock_offset_(clock_offset) {}
 
-  std::optional<Outcome> known_refusal(const SharedKey& key, Nanos now) override;
+  std::optional<Outcome> known_refusal(const SharedKey& key, std::int64_t amount, Nanos now) override;
   std::optional<Outcome> charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
                                         Nanos now) override;
   bool seems_spent(const SharedKey& key, std::int64_t amount, Nanos now) override;

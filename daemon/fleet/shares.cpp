@@ -12,8 +12,10 @@ void Shares::follow(const Membership& membership) {
 std::optional<Meter> Shares::of(const Meter& whole, Nanos now) const {
   constexpr std::int64_t kSharedOut = 20;  // one part in so many
   constexpr auto& kAges = Membership::kAges;
+  // A calendar's day may have 25 hours, and its month 31 days.
+  const Nanos longest_window = whole.period + (whole.calendar != nullptr ? whole.period / 24 : 0);
   const Nanos span =
-      whole.algorithm == Algorithm::token_bucket ? whole.capacity * whole.interval : whole.period;
+      whole.algorithm == Algorithm::token_bucket ? whole.capacity * whole.interval : longest_window;
   const auto age = std::lower_bound(kAges.begin(), kAges.end() - 1, span + Membership::kSlack - kSecond);
   const std::int64_t gateways = gateways_[age - kAges.begin()].load(std::memory_order_relaxed);
   // Those who were there before may have used theirs already. Only the share of the gateway that first tells

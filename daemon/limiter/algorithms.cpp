@@ -13,7 +13,6 @@ constexpr std::uint16_t kSpentAtOnce = 1;
 constexpr std::uint16_t kSpent = 65534;
 constexpr std::uint16_t kInFlight = 65535;
 
-constexpr Nanos kLongestDebt = 3650 * kDay;
 constexpr int kTickBits = 20;  // about a millisecond
 
 // What was owed when the rate changed stays the same number of tokens. That was at the apply, unless
@@ -56,7 +55,7 @@ Outcome token_bucket(Usage& usage, const Meter& meter, Nanos now, Operation oper
     owed = std::max(owed, std::min(operation.kind == Operation::debit ? kLongestDebt : depth, owed + price));
   usage.expires = now + owed;
   usage.is_overdrawn = owed > meter.ceiling() * meter.interval;
-  return {allowed, count, owed, std::max<Nanos>(0, owed + price - depth)};
+  return {allowed, count, owed, std::max<Nanos>(0, owed + price - depth), now};
 }
 
 Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, Operation operation) {
@@ -71,31 +70,34 @@ Outcome fixed_window(Usage& usage, const Meter& meter, Instant now, Operation op
   usage.expires = now.steady + left;
   const bool allowed = usage.count + operation.amount <= meter.capacity;
   const std::int64_t count = usage.count + operation.asked();
-  if (operation.is_counted(allowed, meter)) usage.count = count;
+  if (operation.is_counted(allowed, meter)) usage.count = std::min(count, kLargestCount);
   return {allowed, count, left, usage.count + operation.amount <= meter.capacity ? 0 : left, current};
 }
 
 // Until the oldest `amount` has left the window.
 Nanos time_to_free(const TimeLog& log, const Meter& meter, Nanos now, std::int64_t amount) {
   if (amount <= 0) return 0;
+  if (amount > log.total()) return meter.period;
   for (std::size_t i = 0; i < log.size(); ++i) {
     if ((amount -= log[i].amount) <= 0) return log[i].time + meter.period - now;
   }
   return meter.period;
 }
 
-// Only the newest `capacity` can decide anything, so a flood of counted refusals costs no memory.
 Outcome sliding_window(Usage& usage, const Meter& meter, Nanos now, Operation operation) {
   if (usage.log == nullptr) usage.log = new TimeLog;
   TimeLog& log = *usage.log;
   if (log.size() > 0) now = std::max(now, Nanos{log[log.size() - 1].time});
   while (log.size() > 0 && log[0].time <= now - meter.period) log.drop_oldest(log[0].amount);
-  log.drop_oldest(log.total() - meter.capacity);
+  const std::int64_t kept = amount_kept(meter);
+  log.drop_oldest(log.total() - kept);
   const bool allowed = log.total() + operation.amount <= meter.capacity;
   const std::int64_t count = log.total() + operation.asked();
   if (operation.is_counted(allowed, meter)) {
-    const auto amount = static_cast<std::int32_t>(std::min(operation.amount, meter.capacity));
-    log.drop_oldest(log.total() + amount - meter.capacity);
+    // An entry leaves all at once, so one that is far above any capacity need not be exact.
+    constexpr std::int64_t kLargestEntry = std::numeric_limits<std::int32_t>::max();
+    const auto amount = static_cast<std::int32_t>(std::min({operation.amount, kept, kLargestEntry}));
+    log.drop_oldest(log.total() + amount - kept);
     log.add(now, amount);
   }
   usage.expires = log.size() == 0 ? 0 : log[log.size() - 1].time + meter.period;
@@ -191,6 +193,13 @@ void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state)
   }
   if (meter.algorithm == Algorithm::token_bucket) usage.expires = now.steady + state.reset_after;
   appraised(usage, meter, state);
+}
+
+// Only the newest can decide anything, so a flood of counted refusals costs no memory. But a late refund
+// uncovers what is older.
+std::int64_t amount_kept(const Meter& meter) {
+  if (!meter.settles_later) return meter.ceiling();
+  return meter.count_denied ? 2 * meter.ceiling() : kLargestCount;
 }
 
 void forget(Usage& usage) {

@@ -8,6 +8,10 @@ namespace rlbpf {
 
 class TimeLog;
 
+// The most that a bucket can owe, and that a fixed window can count.
+constexpr Nanos kLongestDebt = 3650 * kDay;
+constexpr std::int64_t kLargestCount = 1'000'000'000'000'000'000;
+
 // What one key has used of one meter. All zeros is a key that has used nothing.
 struct Usage {
   Nanos expires;  // on the steady clock: from then on the key is as good as new
@@ -32,6 +36,8 @@ Outcome debit(Usage& usage, const Meter& meter, Instant now, std::int64_t amount
 void refund(Usage& usage, const Meter& meter, std::int64_t receipt, std::int64_t amount = 1);
 // Makes `usage` say what another store has said of the key: the `count` and `reset_after` of `state`.
 void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state);
+// How much a sliding window must remember, newest first.
+std::int64_t amount_kept(const Meter& meter);
 // Frees what `usage` owns and zeroes it.
 void forget(Usage& usage);
 

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <cmath>
 #include <tuple>
 
 #include "base/crypto.hpp"
@@ -15,6 +16,10 @@ namespace {
 
 // Spare places keep a table that holds `most_keys` from evicting: 56 bytes a key in all.
 constexpr double kPlacesPerKey = 1.75;
+
+bool has_low_marks(const Meter& meter) {
+  return meter.settles_later && meter.algorithm == Algorithm::token_bucket;
+}
 
 }  // namespace
 
@@ -125,18 +130,35 @@ void KeyTable::grow(Shard& shard, Nanos now) {
   return *(place.key != nullptr ? place : insert(shard, key, now)).usage;
 }
 
+void KeyTable::drop_unused_marks(Shard& shard) {
+  std::erase_if(shard.low_marks, [&](const auto& each) { return find(shard, each.first).key == nullptr; });
+}
+
+void KeyTable::note_low_mark(Shard& shard, Fingerprint key, const Usage& usage, Nanos now) {
+  // The marks of evicted keys must not pile up between sweeps.
+  if (shard.low_marks.size() >= 2 * kWays * shard.sets.size() && !shard.low_marks.contains(key))
+    drop_unused_marks(shard);
+  const bool owes = usage.algorithm == Algorithm::token_bucket && usage.expires > now && usage.interval > 0;
+  shard.low_marks[key].note(
+      now, owes ? static_cast<double>(usage.expires - now) / static_cast<double>(usage.interval) : 0);
+}
+
 Outcome KeyTable::charge(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
-  return rlbpf::charge(find_or_insert(shard, key, now.steady), meter, now, amount);
+  Usage& usage = find_or_insert(shard, key, now.steady);
+  if (has_low_marks(meter)) note_low_mark(shard, key, usage, now.steady);
+  return rlbpf::charge(usage, meter, now, amount);
 }
 
 Outcome KeyTable::debit(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   now = shard.catch_up(now);
-  return rlbpf::debit(find_or_insert(shard, key, now.steady), meter, now, amount);
+  Usage& usage = find_or_insert(shard, key, now.steady);
+  if (has_low_marks(meter)) note_low_mark(shard, key, usage, now.steady);
+  return rlbpf::debit(usage, meter, now, amount);
 }
 
 void KeyTable::assign(Fingerprint key, const Meter& meter, Instant now, const Outcome& state) {
@@ -163,8 +185,18 @@ void KeyTable::refund(Fingerprint key, const Meter& meter, std::int64_t receipt,
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   ++shard.operations;
-  if (const Place place = find(shard, key); place.key != nullptr)
-    rlbpf::refund(*place.usage, meter, receipt, amount);
+  const Place place = find(shard, key);
+  if (place.key == nullptr) return;
+  Usage& usage = *place.usage;
+  if (has_low_marks(meter) && usage.algorithm == meter.algorithm) {
+    const auto whole = static_cast<double>(amount);
+    const double due = shard.low_marks[key].refund(receipt, whole);
+    if (due < whole) {
+      usage.expires -= std::llround(due * static_cast<double>(usage.interval));
+      return;
+    }
+  }
+  rlbpf::refund(usage, meter, receipt, amount);
 }
 
 void KeyTable::erase(Fingerprint key) {
@@ -183,6 +215,7 @@ void KeyTable::sweep(Nanos now) {
         Place{&set.keys[way], &set.usages[way]}.clear();
     }
   }
+  drop_unused_marks(shard);
 }
 
 bool KeyTable::visit(std::size_t shard_index, Nanos after, const Visitor& visitor) const {

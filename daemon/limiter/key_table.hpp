@@ -7,9 +7,11 @@
 #include <mutex>
 #include <optional>
 #include <string_view>
+#include <unordered_map>
 #include <vector>
 
 #include "limiter/algorithms.hpp"
+#include "limiter/low_marks.hpp"
 
 namespace rlbpf {
 
@@ -36,7 +38,7 @@ class KeyTable {
   // `limit` is the hash of the limit's identity, and `key` that of the key.
   static Fingerprint fingerprint(std::uint64_t limit, std::uint64_t key, const Meter& meter);
 
-  // As in algorithms.hpp.
+  // As in algorithms.hpp. A bucket that settles later refunds nothing that it has regained meanwhile.
   Outcome charge(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount = 1);
   Outcome peek(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount = 1);
   Outcome debit(Fingerprint key, const Meter& meter, Instant now, std::int64_t amount);
@@ -70,6 +72,7 @@ class KeyTable {
     std::vector<Set> sets{1};
     Instant latest{};
     std::uint64_t operations = 0;
+    std::unordered_map<Fingerprint, LowMarks> low_marks;  // of buckets that settle later
 
     // A thread that was held up brings an old time, by which a bucket would forgive and a window start anew.
     Instant catch_up(Instant now) {
@@ -93,6 +96,8 @@ class KeyTable {
   static Place choose_place(Shard& shard, Fingerprint key, Nanos now);
   Place insert(Shard& shard, Fingerprint key, Nanos now);
   Usage& find_or_insert(Shard& shard, Fingerprint key, Nanos now);
+  static void note_low_mark(Shard& shard, Fingerprint key, const Usage& usage, Nanos now);
+  static void drop_unused_marks(Shard& shard);
   void grow(Shard& shard, Nanos now);
   void evict(Place place, Nanos now);
 

@@ -23,6 +23,7 @@ struct Meter {
   std::int64_t queue = 0;     // the part of a bucket's capacity that a request takes only by waiting for it
   std::int64_t headroom = 0;  // by how much the capacity of this counter is larger on some other route
   bool varies_by_route = false;        // in its capacity, so what refuses one request may admit another
+  bool settles_later = false;          // a response may bring a refund or a debit
   const Calendar* calendar = nullptr;  // of a fixed window that follows one
 
   // The most that the counter can hold without a debit.

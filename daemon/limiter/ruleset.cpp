@@ -95,6 +95,20 @@ void add_route_terms(CompiledLimit& compiled, const RouteTerms& terms) {
         Meter::of(limit, limit.windows, i, compiled.meters[i].applied_at, terms));
 }
 
+bool is_known_late(const Cost& cost) {
+  return cost.is_from_response() || cost.source == Cost::Source::request_bytes;
+}
+
+// All that charge a counter must know it, whichever route or plan brings the refunds.
+void mark_as_settled_later(CompiledLimit& compiled) {
+  const auto mark = [](std::vector<Meter>& meters) {
+    for (Meter& meter : meters) meter.settles_later = true;
+  };
+  mark(compiled.meters);
+  std::ranges::for_each(compiled.meters_by_plan, mark);
+  for (auto& [terms, meters] : compiled.meters_by_route) mark(meters);
+}
+
 // A route with a small capacity must not forget what one with a larger has counted.
 void set_headroom(CompiledLimit& compiled) {
   for (std::size_t i = 0; i < compiled.meters.size() && !compiled.meters_by_route.empty(); ++i) {
@@ -152,9 +166,17 @@ Ruleset::Ruleset(std::shared_ptr<const Policy> policy, const KeyTable& table, Na
       for (std::size_t i = 0; i < plan.size(); ++i) meters.push_back(Meter::of(limit, plan, i, applied_at));
     }
   }
+  std::vector<bool> has_late_route(limits_.size());
   for (const Route& route : policy_->routes) {
-    for (std::size_t i = 0; i < route.terms.size(); ++i)
-      add_route_terms(limits_[route.limits[i]], route.terms[i]);
+    for (std::size_t i = 0; i < route.terms.size(); ++i) {
+      const RouteTerms& terms = route.terms[i];
+      add_route_terms(limits_[route.limits[i]], terms);
+      if (terms.cost && is_known_late(*terms.cost)) has_late_route[route.limits[i]] = true;
+    }
+  }
+  for (std::size_t i = 0; i < limits_.size(); ++i) {
+    const Limit& limit = *limits_[i].limit;
+    if (has_late_route[i] || limit.counted || is_known_late(limit.cost)) mark_as_settled_later(limits_[i]);
   }
   std::ranges::for_each(limits_, set_headroom);
   add_conditions(*policy_, limits_);

@@ -17,7 +17,10 @@ struct SharedKey {
   Meter meter;
   Sync sync = Sync::exact;
 
-  bool borrows_ahead() const { return sync != Sync::exact; }
+  // A loan would know neither a request's turn in a queue nor the capacity of its route.
+  bool borrows_ahead() const { return sync != Sync::exact && meter.queue == 0 && !meter.varies_by_route; }
+  // The store learns of a share as one sum, in which a late refund could not find its charge.
+  bool has_share() const { return sync == Sync::async && borrows_ahead() && !meter.settles_later; }
 };
 
 struct SharedQuestion {
@@ -48,7 +51,7 @@ class SharedStore {
 
   virtual bool available() const = 0;
   // A refusal that is already known, at no cost to the key.
-  virtual std::optional<Outcome> known_refusal(const SharedKey& key, Nanos now) = 0;
+  virtual std::optional<Outcome> known_refusal(const SharedKey& key, std::int64_t amount, Nanos now) = 0;
   // Charges without the store, or refuses from memory. Nothing means that the store must be asked.
   virtual std::optional<Outcome> charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
                                                 Nanos now) = 0;

@@ -38,8 +38,7 @@ bool Transaction::is_known_to_refuse(const Step& step, Instant now) {
   if (!step.enforced() || step.charge->rejection != Verdict::pass) return false;
   // After a bucket's hold it may well have a place.
   if (may_wait_ && step.counter.meter.algorithm == Algorithm::concurrency) return false;
-  if (step.shared)
-    return step.charge->cost > 0 && store_->known_refusal(step.counter, now.steady).has_value();
+  if (step.shared) return store_->known_refusal(step.counter, step.charge->cost, now.steady).has_value();
   return !table_.peek(step.counter.fingerprint, step.counter.meter, now, step.charge->cost).allowed;
 }
 
@@ -115,8 +114,8 @@ bool Transaction::try_shared_step(Step& step, Instant now) {
     return true;
   }
   const bool charges = should_charge(step);
-  if (const auto outcome =
-          charges ? charge_in_hand(step, now) : store_->known_refusal(step.counter, now.steady)) {
+  if (const auto outcome = charges ? charge_in_hand(step, now)
+                                   : store_->known_refusal(step.counter, step.charge->cost, now.steady)) {
     record(step, *outcome, charges ? Step::State::charged : Step::State::peeked);
   } else if (!store_->available() || (charges && fallback_)) {
     handle_store_failure(step, now);
@@ -151,7 +150,7 @@ void Transaction::gather_questions(Instant now) {
       break;
     const auto in_hand = &step == &steps_[next_] ? std::nullopt
                          : charges               ? charge_in_hand(step, now)
-                                                 : store_->known_refusal(step.counter, now.steady);
+                                   : store_->known_refusal(step.counter, step.charge->cost, now.steady);
     step.ahead = charges ? Step::Ahead::charged : Step::Ahead::peeked;
     if (in_hand) {
       step.outcome = *in_hand;

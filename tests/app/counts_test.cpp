@@ -100,6 +100,34 @@ TEST_P(KeptCounts, LastNoLongerThanAPeriodIfTheClockWasSetBack) {
   EXPECT_EQ(used(new_table), 0);
 }
 
+TEST_P(KeptCounts, KeepADebt) {
+  Meter late = meter;
+  late.settles_later = true;
+  old_table.debit(nth_key(0), late, now, 25);
+  save();
+  reboot(0);
+  ASSERT_TRUE(load(new_table));
+  EXPECT_EQ(new_table.peek(nth_key(0), late, now).count, 25);
+}
+
+TEST(KeptCalendarCounts, LastAMonthInWhichTheClocksGoBack) {
+  constexpr Nanos kOctober = 1'727'733'600 * kSecond;  // of 2024, in Berlin
+  const Meter meter{.algorithm = Algorithm::fixed_window,
+                    .period = kMonth,
+                    .calendar = Calendar::find("Europe/Berlin", kMonth).value()};
+  const TemporaryFolder folder;
+  Instant now{kDay, kOctober};
+  KeyTable before(16), after(16);
+  ASSERT_TRUE(before.charge(1, meter, now).allowed);
+  ASSERT_TRUE(CountFile(folder / "counts", before, {1, [&] { return now; }}).save(0));
+
+  now = {kSecond, kOctober + 31 * kDay};
+  ASSERT_TRUE(CountFile(folder / "counts", after, {2, [&] { return now; }}).load());
+
+  EXPECT_EQ(after.charge(1, meter, now).retry_after, kHour);
+  EXPECT_TRUE(after.charge(1, meter, now + kHour).allowed);
+}
+
 TEST_P(KeptCounts, LeaveOutPlacesAndWhatExpiresSoon) {
   const Meter places{.algorithm = Algorithm::concurrency};
   old_table.charge(nth_key(1), places, now);

@@ -24,7 +24,7 @@ TEST(LoanBook, AThreadWithAnOldTimeFindsNoRefusalInAGrant) {
   book.ask({key, "key"}, kDay, [](std::optional<Outcome>) {});
   book.settle(book.calls.at(0), Grant{.tokens = 1}, kDay + kMillisecond);
 
-  EXPECT_FALSE(book.known_refusal(key, kDay - kMillisecond));
+  EXPECT_FALSE(book.known_refusal(key, 1, kDay - kMillisecond));
   EXPECT_FALSE(book.charge_in_hand(key, 1, [] { return std::string(); }, kDay - kMillisecond));
 }
 

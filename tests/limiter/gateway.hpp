@@ -31,7 +31,9 @@ struct Call {
 class FakeStore final : public SharedStore {
  public:
   bool available() const override { return connected; }
-  std::optional<Outcome> known_refusal(const SharedKey&, Nanos) override { return std::nullopt; }
+  std::optional<Outcome> known_refusal(const SharedKey&, std::int64_t, Nanos) override {
+    return std::nullopt;
+  }
   std::optional<Outcome> charge_in_hand(const SharedKey&, std::int64_t, Name, Nanos) override {
     return std::nullopt;
   }
