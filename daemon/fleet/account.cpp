@@ -377,6 +377,8 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
   const bool is_outdated = call.number <= last_call_before_refund_ ||
                            meter.ceiling() != key_.meter.ceiling() || meter.interval != key_.meter.interval;
 
+  // Whatever is counted lengthens the wait that was remembered.
+  if (grant->tokens > 0) shortfall_.until = 0;
   std::int64_t refused = 0;
   int refusals = 0;
   const auto answered = std::ranges::remove_if(waiters_, [&](const Waiter& waiter) {

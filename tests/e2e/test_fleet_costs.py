@@ -45,7 +45,7 @@ def test_two_daemons_share_a_calendar_month(testbed, redis):
     number, seconds = next_month()
     [key] = redis.command("KEYS", "rl:plan:*")
     assert key.endswith(f":month:{number - 1}")
-    assert abs(redis.command("TTL", key) - seconds) < 30
+    assert abs(int(redis.command("TTL", key)[0]) - seconds) < 30
 
 
 def test_a_calendar_month_outlasts_a_restart(testbed):
