@@ -139,8 +139,11 @@ std::optional<Nanos> Transaction::next_try(const Step& step, Instant now) const 
   if (step.met_reserves || step.counter.meter.algorithm == Algorithm::concurrency)
     return std::min(last, now.steady + kLookAgain);
   const Nanos turn = now.steady + std::max(kMillisecond, step.outcome.retry_after);
-  const bool is_first = room_->ahead_of(seat_, step.counter.fingerprint) == 0;
-  return is_first && turn <= arrived_ + wait_in_line(step) ? std::optional(turn) : std::nullopt;
+  if (turn > arrived_ + wait_in_line(step)) return std::nullopt;
+  // A line may have formed while the store was asked.
+  const auto ahead = static_cast<std::int64_t>(room_->ahead_of(seat_, step.counter.fingerprint));
+  if (ahead == 0) return turn;
+  return seat_.is_taken() || ahead < most_in_line(step) ? std::optional(last) : std::nullopt;
 }
 
 void Transaction::pause(const Step& cause, Nanos until) {
