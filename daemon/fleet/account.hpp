@@ -2,6 +2,7 @@
 
 #include <absl/container/inlined_vector.h>
 
+#include <algorithm>
 #include <limits>
 
 #include "fleet/loan.hpp"
@@ -12,6 +13,9 @@ namespace rlbpf {
 // the requests that wait. It reads no clock and takes no lock.
 class Account {
  public:
+  // Also how long a gateway may miss that another gave tokens back or reset the key.
+  static constexpr Nanos kLongestMemory = 250 * kMillisecond;
+
   Account(const SharedKey& key, std::string name, Nanos now);
 
   // A changed rate voids what was borrowed and refused under the old one.
@@ -43,6 +47,11 @@ class Account {
   }
 
  private:
+  // Nearer than this, requests that overlap a call lose little by sharing the next.
+  static constexpr Nanos kNearStore = 5 * kMillisecond;
+  // Refusals that count go to the store one by one at first, so that a client sees its true count.
+  static constexpr int kRefusalsToldSingly = 16;
+
   struct Loan {
     Grant grant;
     std::int64_t spent = 0;
@@ -67,6 +76,7 @@ class Account {
     Nanos until = 0;
   };
 
+  static Nanos less(Nanos duration, Nanos elapsed) { return std::max<Nanos>(0, duration - elapsed); }
   bool is_greedy(Nanos now) const;
 
   bool needs_further_call(Nanos round_trip) const;

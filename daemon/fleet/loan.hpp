@@ -45,6 +45,11 @@ struct Need {
   std::int64_t level() const { return capacity - amount; }
 };
 
+// Whether the store's word on the next single token is the whole answer.
+inline bool is_single(const Need& need, const Meter& meter) {
+  return need.amount == 1 && !meter.varies_by_route;
+}
+
 struct Borrowing {
   SharedKey key;
   std::string name;
