@@ -129,7 +129,7 @@ std::optional<std::string_view> nearest_name(std::string_view word,
 std::string suggest(std::string_view word, const std::vector<std::string_view>& candidates) {
   if (const auto nearest = nearest_name(word, candidates)) return fmt::format("did you mean '{}'?", *nearest);
   if (candidates.empty()) return "none is defined";
-  constexpr std::size_t kMostListed = 20;
+  constexpr std::size_t kMostListed = 32;  // enough for the fields of any section
   std::vector<std::string> names(candidates.begin(),
                                  candidates.begin() + std::min(candidates.size(), kMostListed));
   if (candidates.size() > kMostListed) names.emplace_back("...");

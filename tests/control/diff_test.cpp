@@ -32,6 +32,16 @@ TEST(Diff, NamesEachChangeByItsPath) {
               ElementsAre("- deny[0]: a", "- deny[2]: c", "+ deny[0]: x", "+ deny[2]: y", "+ deny[3]: z"));
 }
 
+TEST(Diff, NamesChangesOfCostsAndConditions) {
+  EXPECT_THAT(changes("limits: {query: {key: ip, cost: {reserve: 1}, when: {claims: {plan: a}}}}\n"
+                      "routes: [{limits: [query]}]",
+                      "limits: {query: {key: path, cost: {reserve: 2}, when: {claims: {plan: b}}}}\n"
+                      "routes: [{limits: [{name: query, wait: 1s}]}]"),
+              ElementsAre("~ limits.query.key: ip -> path", "~ limits.query.cost.reserve: 1 -> 2",
+                          "~ limits.query.when.claims.plan: a -> b",
+                          "~ routes[0].limits[0]: query -> {name: query, wait: 1s}"));
+}
+
 TEST(Diff, CountsTheLinesOfFiles) {
   Bundle before = bundle("version: 1");
   Bundle after = before;
@@ -46,7 +56,9 @@ TEST(Diff, CountsTheLinesOfFiles) {
 TEST(Secrets, AreHiddenInShowAndDiffs) {
   for (const char* text :
        {"jwt: {hmac_secret: hunter2}", "match: {headers: [{name: Authorization, exact: hunter2}]}",
-        "match: {headers: {X-Api-Key: hunter2}}", "body: 'x ${ADMIN_TOKEN}'"}) {
+        "match: {headers: {X-Api-Key: hunter2}}", "body: 'x ${ADMIN_TOKEN}'",
+        "when: [{query: {name: a, api_key: [hunter2]}}]", "unless: {headers: {Cookie: hunter2}}",
+        "match: {claims: {secret: hunter2}}", "jwt: {jwks_url: 'https://id.test/keys?k=hunter2'}"}) {
     Bundle secret = bundle(text);
     secret.variables["ADMIN_TOKEN"] = "hunter2";
     for (const std::string& shown :

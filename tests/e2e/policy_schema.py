@@ -34,7 +34,19 @@ def walk(root):
 def policy_with(path, value):
     for step in reversed(path):
         value = [value] if step == 0 else {step: value}
+    if path[:3] == ("routes", 0, "limits"):
+        value |= _limit_for(value["routes"][0]["limits"])
     return {"version": 1} | value
+
+
+def _limit_for(items):
+    """A route's own terms are read only once they name a limit that takes them."""
+    terms = items[0] if isinstance(items, list) else items
+    if not isinstance(terms, dict):
+        return {}
+    terms.setdefault("name", "a")
+    algorithm = "fixed_window" if "max" in terms else "token_bucket"
+    return {"limits": {"a": {"algorithm": algorithm, "rate": "1000000/s"}}}
 
 
 def check(policy):

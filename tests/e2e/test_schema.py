@@ -32,13 +32,13 @@ def test_same_bounds_on_numbers():
             beside = {"algorithm": "concurrency"}
         policy = (
             policy_with(path[:-1], beside | {path[-1]: number})
-            if beside
+            if beside and path[0] != "routes"
             else policy_with(path, number)
         )
         errors = check(policy)["diagnostics"]
         return any(
             each["field"].rstrip("[0]").endswith([step for step in path if step][-1])
-            and re.search("from|unknown|whole", each["message"])
+            and re.search("from|unknown|whole|not a status", each["message"])
             for each in errors
         )
 
@@ -65,6 +65,24 @@ def test_shipped_policies_fit(name):
             [5, "fast", "5/"],
         ),
         ("key", ["ip", "header:X-Key", ["host", "query:q"]], ["address", "header", []]),
+        ("rate", ["1/week", "5/month", "9/year"], []),
+        ("key", ["path", "method", "form:name", "json:a.b"], ["form", "path:a"]),
+        (
+            "cost",
+            [0, {"from": "response_bytes", "reserve": 1}, {"from": ["response_json:a.b"]}],
+            [-1, {"reserve": 1}, {"from": "header"}, {"from": []}],
+        ),
+        (
+            "count",
+            [{"status": [401, "4xx", "400-404"], "reserve": False}, {"not_status": "5xx"}],
+            [{}, {"status": []}, {"status": ["6xx"]}, {"status": 99}],
+        ),
+        ("wait", ["500ms"], ["long"]),
+        (
+            "when",
+            [{"path": "/a"}, [{"query": {"a": ["b", 1]}}, {"sources": "10.0.0.0/8"}]],
+            ["/a", [], {"paths": "/a"}],
+        ),
         ("exempt", ["::1", ["10.0.0.0/8"]], ["localhost"]),
         ("count_denied", [True], ["sometimes"]),
     ],

@@ -1,6 +1,7 @@
 """An HTTP/1.1 backend that records what reaches it.
 
 /echo      answers with the request's body
+/json      as /echo, and calls it JSON
 /bytes/N   answers with N zero bytes
 /status/N  answers with that status
 /held      sends FIRST_PART as a chunk, and LAST_PART once `release` is set
@@ -56,6 +57,8 @@ class _Handler(BaseHTTPRequestHandler):
         match (self.server.forced_path or self.path).split("/")[1:]:
             case ["echo"]:
                 self._answer(bytes(request.body))
+            case ["json"]:
+                self._answer(bytes(request.body), content_type="application/json")
             case ["bytes", count]:
                 self._answer(bytes(int(count)))
             case ["status", status]:
@@ -95,8 +98,10 @@ class _Handler(BaseHTTPRequestHandler):
             size -= len(piece)
             yield piece
 
-    def _answer(self, body: bytes, status: int = 200) -> None:
+    def _answer(self, body: bytes, status: int = 200, content_type: str = "") -> None:
         self.send_response(status)
+        if content_type:
+            self.send_header("Content-Type", content_type)
         self.send_header("X-Backend", self.server.url)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
