@@ -80,8 +80,9 @@ void Answer::write(const Decision& decision, Instant now) {
       if (status == 401) headers.push_back({"WWW-Authenticate", "Bearer"});
       break;
     case Verdict::ambiguous:
-      set_error(400, refusal != nullptr ? "too many different values for one key"
-                                        : "the path or method can be read in too many ways");
+      set_error(400, refusal != nullptr
+                         ? "too many different values for one key, or a body that cannot be read"
+                         : "the path or method can be read in too many ways");
       break;
     case Verdict::too_large: set_error(413, "the body is too large to be read for its key"); break;
     case Verdict::bad_cost: set_error(400, "the cost in the request's header is not a whole number"); break;

@@ -4,9 +4,44 @@
 
 #include "base/calendar.hpp"
 #include "base/text.hpp"
+#include "policy/key_spelling.hpp"
 #include "policy/normalise.hpp"
 
 namespace rlbpf {
+namespace {
+
+// The reverse of append_key_part().
+std::vector<std::string> split_written_key(std::string_view key) {
+  std::vector<std::string> values(1);
+  for (std::size_t i = 0; i < key.size(); ++i) {
+    if (key[i] == ',') {
+      values.emplace_back();
+    } else {
+      values.back() += key[i] == '\\' && i + 1 < key.size() ? key[++i] : key[i];
+    }
+  }
+  return values;
+}
+
+std::string respell_written_part(KeyPart::Kind kind, std::string_view written) {
+  switch (kind) {
+    case KeyPart::Kind::form:
+    case KeyPart::Kind::json: return folded_name(written);
+    case KeyPart::Kind::param: return segment_as_key(written);
+    case KeyPart::Kind::method:
+    case KeyPart::Kind::country: return uppered(written);
+    case KeyPart::Kind::asn:
+      return std::string(written.substr(starts_with_ignoring_case(written, "AS") ? 2 : 0));
+    case KeyPart::Kind::path: {
+      std::string path;
+      normalise_path(written, path);
+      return path_as_key(path, reading::kOptional);
+    }
+    default: return std::string(written);
+  }
+}
+
+}  // namespace
 
 std::string KeyPart::to_string() const {
   std::string text(name_of(kind, kKindNames));
@@ -32,7 +67,14 @@ std::string Limit::normalise_key(std::string_view written) const {
   if (counts_by(KeyPart::Kind::bearer)) return std::string(without_scheme(written));
   const bool has_scheme =
       counts_by(KeyPart::Kind::header) && equals_ignoring_case(key.front().name, "Authorization");
-  return has_scheme ? normalise_credentials(written) : std::string(written);
+  if (has_scheme) return normalise_credentials(written);
+  if (key.size() == 1) return respell_written_part(key.front().kind, written);
+  const std::vector<std::string> values = split_written_key(written);
+  if (values.size() != key.size()) return std::string(written);
+  std::string joined;
+  for (std::size_t i = 0; i < key.size(); ++i)
+    append_key_part(joined, respell_written_part(key[i].kind, values[i]));
+  return joined;
 }
 
 Mode Policy::mode_of(const Route& route, const Limit& limit) const {

@@ -19,7 +19,13 @@ Result<KeyPart> parse_key_part(std::string_view text) {
   if (part.takes_name() && part.name.empty()) return fail("write the key as {}:NAME", kind);
   if (part.kind == KeyPart::Kind::header && !is_token(part.name))
     return fail("'{}' is not a header name", printable(part.name));
-
+  if (part.kind == KeyPart::Kind::json &&
+      (part.name.starts_with("$.") || part.name.find_first_of("[]") != std::string::npos ||
+       ("." + part.name + ".").contains("..")))
+    return fail("'{}' is not a path in JSON; write names parted by dots, such as json:user.name",
+                printable(part.name));
+  if (part.kind == KeyPart::Kind::form && split_any(part.name, "[].").empty())
+    return fail("'{}' is not the name of a field", printable(part.name));
   return part;
 }
 

@@ -39,6 +39,12 @@ void read_route_limits(const Value& names, const LimitIndexes& known, const Poli
 
 bool tests_claims(const RouteMatch& match) { return !match.claims.empty(); }
 
+bool names_segment(const RouteMatch& match, const std::string& name) {
+  return match.path_kind == RouteMatch::PathKind::pattern &&
+         std::ranges::any_of(
+             match.paths, [&](const std::string& path) { return (path + "/").contains("/:" + name + "/"); });
+}
+
 Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
   item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response", "path_readings",
                      "respond", "upstream_server_name"});
@@ -71,6 +77,12 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, c
                               std::ranges::any_of(limit.unless, tests_claims))) {
       item["limits"].error(
           fmt::format("the limit '{}' depends on claims, so this route needs jwt", limit.name));
+    }
+    for (const KeyPart& part : limit.key) {
+      if (part.kind != KeyPart::Kind::param || names_segment(route.match, part.name)) continue;
+      item["limits"].error(
+          fmt::format("the limit '{0}' counts by param:{1}, so this route needs a path with /:{1}",
+                      limit.name, printable(part.name)));
     }
   }
   return route;

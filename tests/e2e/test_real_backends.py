@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import pytest
 
+import body_spellings
 import real_backends
 import spellings
 from conftest import cannot_run
@@ -268,3 +269,17 @@ def test_a_request_is_charged_once_however_many_routes_its_readings_meet(site, g
             faults.append(f"{spelling} cost {before - left}")
     assert left < AMPLE
     assert_none(faults, "were not charged once")
+
+
+def test_every_body_that_gives_the_backend_a_user_is_charged_or_refused(site, guard):
+    def gives_user(sent):
+        answer = site.direct.ask(sent)
+        user = json.loads(answer.body).get("user") if answer.handler == "echo" else None
+        return user in (body_spellings.USER, [body_spellings.USER])
+
+    accepted = list(filter(gives_user, body_spellings.OTHERS))
+    assert len(accepted) >= 10
+    door = guard({"user": budget(1, key="form:user")}, [{"limits": ["user"]}])
+
+    assert door.ask(body_spellings.PLAIN).status == 200
+    assert [sent for sent in accepted if door.ask(sent).status not in (400, 429)] == []

@@ -18,6 +18,7 @@ public class TomcatApp {
     tomcat.setPort(Integer.parseInt(arguments[0]));
     tomcat.getConnector().setProperty("address", "127.0.0.1");
     Context context = tomcat.addContext("", null);
+    context.setAllowCasualMultipartParsing(true);
 
     route(context, "POST", "/login", named("login"));
     route(context, "GET", "/report", named("report"));
@@ -27,6 +28,7 @@ public class TomcatApp {
     route(context, "GET POST", "/login/help", named("neighbour"));
     route(context, "GET", "/login.css", named("neighbour"));
     route(context, "GET", "/echo", TomcatApp::echo);
+    route(context, "POST", "/user", TomcatApp::user);
 
     tomcat.start();
     tomcat.getServer().await();
@@ -57,6 +59,11 @@ public class TomcatApp {
     response.getWriter().printf(
         "{\"query\": %s, \"header\": %s, \"cookie\": %s}",
         json(request.getParameter("api_key")), json(request.getHeader("X-Api-Key")), json(session));
+  }
+
+  static void user(HttpServletRequest request, HttpServletResponse response) throws IOException {
+    named("echo").handle(request, response);
+    response.getWriter().printf("{\"user\": %s}", json(request.getParameter("user")));
   }
 
   static String json(String text) {

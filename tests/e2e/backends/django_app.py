@@ -29,6 +29,10 @@ def echo(request):
     return JsonResponse(keys, headers={"X-Handler": "echo"})
 
 
+def user(request):
+    return JsonResponse({"user": request.POST.get("user")}, headers={"X-Handler": "echo"})
+
+
 urlpatterns = [
     path("login", named("login", "post")),
     path("report", named("report", "get")),
@@ -40,5 +44,6 @@ urlpatterns = [
     path("login/help", named("neighbour", "get", "post")),
     path("login.css", named("neighbour", "get")),
     path("echo", echo),
+    path("user", user),
 ]
 application = get_wsgi_application()

@@ -18,5 +18,8 @@ app.get("/echo", (request, response) =>
     cookie: cookie.parse(request.get("Cookie") ?? "").session_id,
   }),
 );
+app.post("/user", express.urlencoded({ extended: true }), express.json(), (request, response) =>
+  response.set("X-Handler", "echo").json({ user: request.body.user }),
+);
 
 app.listen(Number(process.argv[2]), "127.0.0.1");

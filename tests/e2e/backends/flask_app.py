@@ -28,3 +28,9 @@ def echo():
         "cookie": request.cookies.get("session_id"),
     }
     return keys, {"X-Handler": "echo"}
+
+
+@application.post("/user")
+def user():
+    fields = request.get_json(silent=True) or request.values
+    return {"user": fields.get("user")}, {"X-Handler": "echo"}

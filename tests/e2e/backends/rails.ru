@@ -13,6 +13,9 @@ echo = lambda do |env|
   }
   [200, { "X-Handler" => "echo" }, [JSON.generate(keys)]]
 end
+user = lambda do |env|
+  [200, { "X-Handler" => "echo" }, [JSON.generate(user: ActionDispatch::Request.new(env).params["user"])]]
+end
 
 routes = ActionDispatch::Routing::RouteSet.new
 routes.draw do
@@ -28,6 +31,7 @@ routes.draw do
   match "/login/help", to: named["neighbour"], via: :all
   get "/login.css", to: named["neighbour"]
   get "/echo", to: echo
+  post "/user", to: user
 end
 
 use Rack::MethodOverride

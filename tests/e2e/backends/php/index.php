@@ -8,7 +8,7 @@ $handler = match (true) {
     $method === 'PUT' && preg_match('#^/items/[^/]+\z#', $path) => 'item',
     $method === 'GET' && str_starts_with($path, '/admin/') => 'admin',
     $path === '/logins', $path === '/login/help' => 'neighbour',
-    $path === '/echo' => 'echo',
+    $path === '/echo', $path === '/user' => 'echo',
     default => null,
 };
 
@@ -22,5 +22,6 @@ if ($handler === 'echo') {
         'query' => $_GET['api_key'] ?? null,
         'header' => $_SERVER['HTTP_X_API_KEY'] ?? null,
         'cookie' => $_COOKIE['session_id'] ?? null,
+        'user' => $_REQUEST['user'] ?? null,
     ], JSON_INVALID_UTF8_SUBSTITUTE);
 }
