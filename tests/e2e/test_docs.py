@@ -9,6 +9,8 @@ from lab.cli import REPOSITORY, rlbpf
 # The examples in policy.md are parts of one policy, which tests/policy/bundle_test.cpp checks.
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 PAGES.remove(REPOSITORY / "docs" / "policy.md")
+# Some of these need files or variables, which test_recipes.py gives them.
+PAGES.remove(REPOSITORY / "docs" / "recipes.md")
 POLICY_FIELD = re.compile(r"^(version|packets|limits|routes|client_ip|allow|deny|response):", re.M)
 
 
