@@ -48,8 +48,11 @@ Nanos Transaction::patience_of(const Step& step) {
   return std::max(wait_in_line(step), is_worth_waiting_for_reserves(step) ? kPatienceForReserves : 0);
 }
 
+// A request that has waited already minds its own line alone, or two lines would trade their waiters for
+// ever.
 bool Transaction::is_behind_a_line() {
   for (Step& step : steps_) {
+    if (seat_.is_taken() && !seat_.is_in(step.counter.fingerprint)) continue;
     const auto ahead = static_cast<std::int64_t>(
         patience_of(step) > 0 ? room_->ahead_of(seat_, step.counter.fingerprint) : 0);
     if (ahead == 0) continue;

@@ -28,6 +28,7 @@ class WaitingRoom {
     std::function<void()> nudge;
 
     bool is_taken() const { return is_taken_; }
+    bool is_in(Fingerprint line) const { return line_ == line; }
 
    private:
     friend class WaitingRoom;

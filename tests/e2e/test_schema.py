@@ -51,7 +51,7 @@ def test_same_bounds_on_numbers():
             assert verdicts == [True, False, False, True], path
 
 
-@pytest.mark.parametrize("name", ["default", "cellar", "openyapper"])
+@pytest.mark.parametrize("name", ["default", "cellar", "openyapper", "openai", "fail2ban"])
 def test_shipped_policies_fit(name):
     VALIDATOR.validate(yaml.safe_load((REPOSITORY / "config" / f"{name}.yaml").read_text()))
 

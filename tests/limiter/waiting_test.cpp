@@ -118,6 +118,15 @@ TEST(Waiting, ARequestInALineHoldsNothingOfOtherLimits) {
   EXPECT_EQ(traffic.send({.from = "192.0.2.2"}).status, 200);
 }
 
+TEST(Waiting, TwoLimitsWithLinesServeAllTheirWaiters) {
+  Traffic traffic(two_limits("algorithm: sliding_window, rate: 1/s, wait: 1m",
+                             "algorithm: sliding_window, rate: 1/300ms, key: global, wait: 1m"));
+  for (const std::string_view from : {"192.0.2.1", "192.0.2.2", "192.0.2.3"})
+    traffic.send_many(5, {.from = from});
+  traffic.wait(10 * kSecond);
+  EXPECT_EQ(traffic.count_of(200), 15);
+}
+
 TEST(Waiting, AClientThatFillsItsSeatsIsRefusedAndNotCharged) {
   Traffic traffic(one_limit("rate: 1/s, burst: 1, wait: 1m"), 100, 2);
   traffic.send_many(10);
