@@ -145,7 +145,7 @@ std::optional<Nanos> Transaction::next_try(const Step& step, Instant now) const 
   if (turn > arrived_ + wait_in_line(step)) return std::nullopt;
   // A line may have formed while the store was asked.
   const auto ahead = static_cast<std::int64_t>(room_->ahead_of(seat_, step.counter.fingerprint));
-  if (ahead == 0) return turn;
+  if (ahead == 0 || &step != refusal_) return turn;
   return seat_.is_taken() || ahead < most_in_line(step) ? std::optional(last) : std::nullopt;
 }
 

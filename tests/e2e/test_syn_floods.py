@@ -163,7 +163,8 @@ def test_a_host_that_does_nat_leaves_the_flood_to_the_kernel(testbed):
     testbed.gateway.run(
         "nft",
         "add table ip nat; add chain ip nat pre { type nat hook prerouting priority dstnat; }; "
-        f"add rule ip nat pre ip daddr {published} tcp dport {PORT} dnat to {GATEWAY_V4}:{other_port}",
+        f"add rule ip nat pre ip daddr {published} tcp dport {PORT} "
+        f"dnat to {GATEWAY_V4}:{other_port}",
     )
     with (
         closing(Siege(testbed, CLIENTS_V4[0])) as siege,
