@@ -56,6 +56,7 @@ class PartReader {
       case KeyPart::Kind::country: read_location(); break;
       case KeyPart::Kind::form:
       case KeyPart::Kind::json: read_body(); break;
+      case KeyPart::Kind::descriptor: break;
       case KeyPart::Kind::bearer:
       case KeyPart::Kind::header:
         for (const Header& header : request.headers) {

@@ -40,8 +40,8 @@ struct Meter {
                   const RouteTerms& terms = {}) {
     const Window& window = windows[index];
     // Rounded down, so that a period's worth of tokens is back within that period.
-    const double interval =
-        std::max(1.0, std::floor(static_cast<double>(window.rate.period) / window.rate.count));
+    const double interval = std::max(1.0, std::floor(static_cast<double>(window.rate.period) /
+                                                     (window.capacity > 0 ? window.rate.count : 1)));
     // The shortest window keeps its counters even when an apply changes its period, as from 60/m to 2/s.
     const bool by_period = index > 0 || limit.algorithm == Algorithm::fixed_window;
     const Nanos wait = limit.algorithm == Algorithm::token_bucket ? terms.wait.value_or(limit.wait) : 0;

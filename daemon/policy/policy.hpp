@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <map>
 #include <memory>
 #include <optional>
 #include <string>
@@ -25,6 +26,7 @@ class RE2;
 namespace rlbpf {
 
 class Calendar;
+class DescriptorDomain;
 class GeoIp;
 struct JwtVerifier;
 class KeyDirectory;
@@ -117,11 +119,12 @@ struct KeyPart {
     query,
     claim,
     form,
-    json
+    json,
+    descriptor
   };
-  static constexpr std::array<std::string_view, 15> kKindNames{
+  static constexpr std::array<std::string_view, 16> kKindNames{
       "ip",     "host",   "global", "path",  "method", "asn",  "country", "param",
-      "bearer", "header", "cookie", "query", "claim",  "form", "json"};
+      "bearer", "header", "cookie", "query", "claim",  "form", "json",    "descriptor"};
 
   Kind kind = Kind::ip;
   std::string name;
@@ -175,6 +178,7 @@ struct RouteMatch {
   std::shared_ptr<const PrefixSet> sources;
   std::vector<std::string> countries;
   std::vector<std::uint32_t> asns;
+  std::vector<std::string> domains;  // if any, the route is for calls of the rate limit service alone
 };
 
 struct Limit {
@@ -271,6 +275,8 @@ struct Policy {
   std::vector<PacketRule> packets;
   std::vector<Limit> limits;
   std::vector<Route> routes;
+  // From envoyproxy/ratelimit's files, by name.
+  std::map<std::string, std::shared_ptr<const DescriptorDomain>, std::less<>> domains;
   std::shared_ptr<const ResponseStyle> response = std::make_shared<ResponseStyle>();
 
   // The addresses that count as one client with `address`.
