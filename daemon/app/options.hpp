@@ -31,6 +31,7 @@ struct RunOptions {
   std::size_t workers = 0;
 
   std::string policy;
+  bool watch = false;
   std::vector<Prefix> trusted_proxies;
   std::optional<std::uint32_t> trusted_hops;
 

@@ -129,6 +129,8 @@ std::vector<RunOption> make_table() {
        SETS(upstream_server_name, any_text)},
       {"policy", "PATH", "", "Applied at start and on SIGHUP; without it, the built-in default",
        SETS(policy, any_text)},
+      {"watch", "", "", "Also apply --policy when it, or a file that it names, changes",
+       SETS(watch, parse_boolean), Arity::flag},
       {"trusted-proxy", "CIDR", "", "Replaces the policy's client_ip.trusted_proxies",
        SETS(trusted_proxies, Prefix::parse), Arity::many},
       {"xff-trusted-hops", "N", "", "Replaces the policy's client_ip.trusted_hops",
@@ -252,6 +254,7 @@ Result<RunOptions> make_run_options(const std::vector<Settings>& layers) {
     return fail("--tls-listen and --tls-cert need each other");
   if (!options.tls_keys.empty() && options.tls_keys.size() != options.tls_certificates.size())
     return fail("give a --tls-key for each --tls-cert, in the same order");
+  if (options.watch && options.policy.empty()) return fail("--watch needs --policy");
   if (!options.redis_key.empty() && options.redis_certificate.empty())
     return fail("--redis-key needs --redis-cert");
   if (options.redis && !options.redis->tls &&
