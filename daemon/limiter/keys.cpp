@@ -56,7 +56,12 @@ class PartReader {
       case KeyPart::Kind::country: read_location(); break;
       case KeyPart::Kind::form:
       case KeyPart::Kind::json: read_body(); break;
-      case KeyPart::Kind::descriptor: break;
+      case KeyPart::Kind::descriptor:
+        // A descriptor's entries come as the headers of a request.
+        for (const Header& entry : request.headers) {
+          if (entry.name == part_.name) add_usual(entry.value);
+        }
+        break;
       case KeyPart::Kind::bearer:
       case KeyPart::Kind::header:
         for (const Header& header : request.headers) {
