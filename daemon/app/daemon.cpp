@@ -9,7 +9,9 @@
 
 #include "app/control_service.hpp"
 #include "app/gateway.hpp"
+#include "app/policy_watch.hpp"
 #include "app/ports.hpp"
+#include "app/ratelimit_variables.hpp"
 #include "app/service_manager.hpp"
 #include "base/files.hpp"
 #include "base/version.hpp"
@@ -73,6 +75,7 @@ class Daemon {
   explicit Daemon(const RunOptions& options) : options_(options) {}
 
   Result<> start() {
+    if (options_.watch && options_.policy == "-") return fail("--watch cannot follow standard input");
     loop_.on_signals({SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2}, [this](int signal) { handle(signal); });
     auto handover = options_.takeover ? HandoverClient::claim(handover_socket()) : HandoverClient();
     RLBPF_CHECK(handover);
@@ -110,6 +113,13 @@ class Daemon {
       if (gateway_->serving) gateway_->enforcer->follow_host();
     });
     loop_.every(kChorePeriod, [this] { do_chores(); });
+    if (options_.watch) {
+      policy_watch_.emplace(options_.policy, gateway_->policies);
+      loop_.every(PolicyWatch::kPeriod, [this] {
+        if (gateway_->serving) policy_watch_->look(steady_now());
+      });
+    }
+    warn_of_ratelimit_variables(options_);
     for (const std::string& notice : gateway_->setup_notices()) log::warning("{}", notice);
     gateway_->serving = true;
     notify_service_manager(fmt::format("MAINPID={}\nREADY=1", getpid()));
@@ -224,6 +234,7 @@ class Daemon {
   LabelledDescriptors descriptors_;
   std::unique_ptr<Gateway> gateway_;
   std::optional<InterfaceWatch> interfaces_;
+  std::optional<PolicyWatch> policy_watch_;
   std::optional<ControlService> service_;
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<HandoverServer> handover_server_;

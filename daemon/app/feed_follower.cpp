@@ -1,13 +1,13 @@
 #include "app/feed_follower.hpp"
 
 #include <google/protobuf/wrappers.pb.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <chrono>
 #include <limits>
 
+#include "app/file_stamp.hpp"
 #include "app/state_file.hpp"
 #include "base/files.hpp"
 #include "base/log.hpp"
@@ -19,14 +19,6 @@ namespace {
 
 constexpr std::chrono::milliseconds kFeedTick{250};
 constexpr Nanos kFetchTimeout = 10 * kSecond;
-
-// Differs once the file is written, replaced or removed, also behind a symbolic link.
-std::string stamp_of_file(const std::string& path) {
-  struct stat file{};
-  if (stat(path.c_str(), &file) != 0) return describe_errno();
-  return fmt::format("{} {} {} {}.{}", file.st_dev, file.st_ino, file.st_size, file.st_ctim.tv_sec,
-                     file.st_ctim.tv_nsec);
-}
 
 }  // namespace
 

@@ -49,6 +49,10 @@ void PolicyKeeper::publish(v1::StoredRevision stored) {
 Result<PolicyKeeper::Change> PolicyKeeper::read_policy_file() const {
   Diagnostics diagnostics;
   LoadedPolicy loaded = load_policy(policy_file_, diagnostics);
+  return change_to(std::move(loaded), diagnostics);
+}
+
+Result<PolicyKeeper::Change> PolicyKeeper::change_to(LoadedPolicy loaded, const Diagnostics& diagnostics) {
   if (!loaded.policy) return Failure(diagnostics.to_string());
   const std::string digest = loaded.bundle.digest();
   return Change{.bundle = std::move(loaded.bundle),
@@ -139,6 +143,29 @@ Result<> PolicyKeeper::apply_policy_file() {
       file->policy_file_digest == stored_.policy_file_digest())
     return {};
   RLBPF_CHECK(make(std::move(*file)));
+  return {};
+}
+
+void PolicyKeeper::follow(LoadedPolicy loaded, const Diagnostics& diagnostics) {
+  auto file = change_to(std::move(loaded), diagnostics);
+  const auto logged = policy_file_error_.load();
+  note_policy_file(file ? apply_if_new(std::move(*file)) : Result<>(Failure(file.error())));
+  if (const auto error = policy_file_error_.load(); error && (!logged || *logged != *error))
+    log::error("revision {} stays in force, as {}", current().revision(), *error);
+}
+
+Result<> PolicyKeeper::apply_if_new(Change file) {
+  const std::lock_guard lock(mutex_);
+  if (file.policy_file_digest == stored_.policy_file_digest()) return {};
+  if (file.policy_file_digest != stored_.revision().digest()) {
+    RLBPF_CHECK(make(std::move(file)));
+    return {};
+  }
+  // The file has caught up with an apply. It only counts as read, and a trial goes on.
+  v1::StoredRevision seen = stored_;
+  seen.set_policy_file_digest(*file.policy_file_digest);
+  RLBPF_CHECK(store_.write(seen));
+  publish(std::move(seen));
   return {};
 }
 

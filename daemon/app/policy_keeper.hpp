@@ -9,6 +9,7 @@
 #include "app/revision_store.hpp"
 #include "base/clock.hpp"
 #include "policy/bundle.hpp"
+#include "policy/parse.hpp"
 #include "policy/policy.hpp"
 
 namespace rlbpf {
@@ -27,6 +28,8 @@ class PolicyKeeper {
   Result<> start();
   // Applies the policy file, unless it is what is in force.
   Result<> reload();
+  // Applies the policy file only if it says something new, so that touching it undoes no apply or rollback.
+  void follow(LoadedPolicy loaded, const Diagnostics& diagnostics);
   Result<v1::PolicyChange> apply(Bundle bundle, bool dry_run, Nanos trial);
   // `trial_end` is on the steady clock, or 0 for no trial.
   Result<v1::PolicyChange> apply_for_fleet(Bundle bundle, std::string cause, Nanos trial_end);
@@ -57,10 +60,12 @@ class PolicyKeeper {
     bool even_if_unsaved = false;
   };
 
+  static Result<Change> change_to(LoadedPolicy loaded, const Diagnostics& diagnostics);
   Result<Change> read_policy_file() const;
   // The newest stored policy that can be used, if any. A policy on trial cannot.
   std::optional<Change> recover();
   Result<> apply_policy_file();
+  Result<> apply_if_new(Change file);
   void note_policy_file(const Result<>& outcome);
   // The digest of the policy file, if it says the same as `next` or as the policy in force.
   std::optional<std::string> seen_policy_file(const Bundle& next) const;

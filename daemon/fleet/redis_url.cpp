@@ -59,6 +59,20 @@ Result<> read_hosts(std::string_view hosts, RedisUrl& url) {
   return {};
 }
 
+// As envoyproxy/ratelimit takes REDIS_URL. The port is required, or any stray word would pass for a host.
+Result<RedisUrl> read_bare_address(std::string_view text) {
+  RedisUrl url;
+  if (text.starts_with('/')) {
+    url.nodes.push_back({std::string(text)});
+    return url;
+  }
+  if (text.contains(',')) return fail("several hosts need redis+sentinel:// or redis+cluster://");
+  if (const auto parts = split_host_port(text); !parts || parts->port.empty())
+    return fail("it must be HOST:PORT, a socket's absolute path, or a URL such as redis://HOST");
+  RLBPF_CHECK(read_hosts(text, url));
+  return url;
+}
+
 }  // namespace
 
 std::string RedisNode::to_string() const { return port == 0 ? host : join_host_port(host, port); }
@@ -66,7 +80,8 @@ std::string RedisNode::to_string() const { return port == 0 ? host : join_host_p
 Result<RedisUrl> RedisUrl::parse(std::string_view text) {
   text = trim(text);
   const std::size_t scheme_end = text.find("://");
-  const std::string scheme = scheme_end == std::string_view::npos ? "" : lowered(text.substr(0, scheme_end));
+  if (scheme_end == std::string_view::npos) return read_bare_address(text);
+  const std::string scheme = lowered(text.substr(0, scheme_end));
   RedisUrl url{.tls = scheme.starts_with("rediss")};
   const std::string_view variant =
       scheme.starts_with("redis") ? std::string_view(scheme).substr(url.tls ? 6 : 5) : "none";

@@ -32,7 +32,7 @@ std::string Bundle::digest() const {
   return sha256_hex(digests);
 }
 
-Result<Bundle> read_documents(const std::string& path) {
+Result<std::vector<std::string>> list_documents(const std::string& path) {
   std::vector<std::string> paths;
   if (is_folder(path)) {
     const auto names = list_folder(path);
@@ -45,8 +45,14 @@ Result<Bundle> read_documents(const std::string& path) {
   } else {
     paths.push_back(path);
   }
+  return paths;
+}
+
+Result<Bundle> read_documents(const std::string& path) {
+  const auto paths = list_documents(path);
+  RLBPF_CHECK(paths);
   Bundle bundle{.source = path == "-" ? "<stdin>" : path};
-  for (const std::string& document : paths) {
+  for (const std::string& document : *paths) {
     auto text = read_text_file(document, bounds::kDocumentBytes);
     RLBPF_CHECK(text);
     bundle.documents.push_back({document == "-" ? bundle.source : document, std::move(*text)});
@@ -85,6 +91,7 @@ Result<std::pair<std::string_view, std::string_view>> Inputs::file(const std::st
   const std::string full = path_from_document(path, named_in);
   if (record_ != nullptr && !bundle_.files.contains(full)) {
     auto text = read_text_file(full, bounds::kNamedFileBytes);
+    if (!text) record_->unreadable_files.insert(full);
     RLBPF_CHECK(text);
     record_->files[full] = std::move(*text);
   }

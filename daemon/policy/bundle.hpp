@@ -2,6 +2,7 @@
 
 #include <map>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -22,11 +23,14 @@ struct Bundle {
   std::vector<TextFile> documents;
   std::map<std::string, std::string> variables;
   std::map<std::string, std::string> files;  // by path
+  std::set<std::string> unreadable_files;
 
   // Of the content alone.
   std::string digest() const;
 };
 
+// The paths of the documents of a file or a folder.
+Result<std::vector<std::string>> list_documents(const std::string& path);
 // The documents of a file, a folder or "-". Parsing adds the variables and files that they name.
 Result<Bundle> read_documents(const std::string& path);
 Bundle bundle_of_text(std::string name, std::string text);

@@ -16,6 +16,9 @@ TEST(RedisUrl, ReadsEveryForm) {
     const char* password = "";
   } cases[] = {
       {"redis://cache", "redis://cache:6379"},
+      {"cache:7000", "redis://cache:7000"},
+      {"[::1]:7000", "redis://[::1]:7000"},
+      {"/run/redis%41.sock", "unix:///run/redis%41.sock"},
       {"REDIS://cache/", "redis://cache:6379"},
       {"redis://:s%40cret@[::1]:7000/3", "redis://[::1]:7000/3", "", "s@cret"},
       {"redis://hunter2@cache", "redis://cache:6379", "", "hunter2"},
@@ -34,7 +37,8 @@ TEST(RedisUrl, ReadsEveryForm) {
 }
 
 TEST(RedisUrl, ErrorsQuoteNothing) {
-  for (const char* text : {"hunter2", "http://:hunter2@cache", "redis://app:hunter2", "redis://cache/hunter2",
+  for (const char* text : {"hunter2", "app:hunter2", "hunter2@cache:6379", "hunter2,a:1,b:2",
+                           "http://:hunter2@cache", "redis://app:hunter2", "redis://cache/hunter2",
                            "redis://a,hunter2", "redis://cache?hunter2", "redis+sentinel://:hunter2@a",
                            "redis+cluster://:hunter2@a/1", "unix://hunter2", "redis://:hunter2@"}) {
     const auto url = RedisUrl::parse(text);
