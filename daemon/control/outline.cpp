@@ -5,19 +5,14 @@
 #include <algorithm>
 
 #include "base/text.hpp"
+#include "policy/envoy_files.hpp"
+#include "policy/secret_names.hpp"
 #include "policy/variables.hpp"
 
 namespace rlbpf {
 namespace {
 
 using Kind = Node::Kind;
-
-bool names_credential(std::string_view name) {
-  const std::string plain = lowered(name);
-  const auto has = [&](std::string_view word) { return plain.contains(word); };
-  return std::ranges::any_of(std::array{"secret", "token", "passw", "auth", "cookie", "credential"}, has) ||
-         plain.ends_with("key");
-}
 
 // `key` is one of the map that `field` holds.
 bool holds_secret(std::string_view field, std::string_view key, const Node& value) {
@@ -56,6 +51,20 @@ class Tracer {
   std::vector<std::string_view> secret_values_;
 };
 
+Outline trace_envoy_node(const Node& node, bool secret) {
+  Outline outline{.kind = node.kind,
+                  .text = node.text,
+                  .secret = secret && !node.text.empty(),
+                  .spelling = node.is_quoted ? Outline::Spelling::quoted : Outline::Spelling::literal};
+  const Node* key = node.find("key");
+  const bool has_secret_value = key != nullptr && is_secret_descriptor(key->text);
+  for (std::size_t i = 0; i < node.items.size(); ++i) {
+    const bool is_value = node.kind == Kind::map && outline.keys.emplace_back(node.keys[i]->text) == "value";
+    outline.items.push_back(trace_envoy_node(*node.items[i], is_value && has_secret_value));
+  }
+  return outline;
+}
+
 std::string with_variables_escaped(std::string text) {
   for (std::size_t at = text.find("${"); at != std::string::npos; at = text.find("${", at + 3))
     text.insert(at, "$");
@@ -66,7 +75,12 @@ void emit(YAML::Emitter& out, const Outline& outline) {
   const auto is_scalar = [](const Outline& item) { return item.kind == Kind::scalar; };
   switch (outline.kind) {
     case Kind::null: out << YAML::Null; break;
-    case Kind::scalar: out << (outline.secret ? kHiddenSecret : with_variables_escaped(outline.text)); break;
+    case Kind::scalar:
+      if (outline.spelling == Outline::Spelling::quoted) out << YAML::DoubleQuoted;
+      out << (outline.secret                                  ? kHiddenSecret
+              : outline.spelling == Outline::Spelling::native ? with_variables_escaped(outline.text)
+                                                              : outline.text);
+      break;
     case Kind::list:
       if (outline.items.size() <= 8 && std::ranges::all_of(outline.items, is_scalar)) out << YAML::Flow;
       out << YAML::BeginSeq;
@@ -89,7 +103,8 @@ Outline Outline::of(const Bundle& bundle) {
   const Tracer tracer(bundle);
   Outline documents{.kind = Kind::list};
   for (const NodePtr& document : parse_documents(inputs, ignored))
-    documents.items.push_back(tracer.trace(*document, false, false));
+    documents.items.push_back(is_envoy_document(*document) ? trace_envoy_node(*document, false)
+                                                           : tracer.trace(*document, false, false));
   return documents;
 }
 

@@ -10,9 +10,13 @@ namespace rlbpf {
 
 // A policy's values, with variables resolved, that knows which of them must not be shown.
 struct Outline {
+  // The files of envoyproxy/ratelimit have no variables, and quotes there tell text from a number.
+  enum class Spelling { native, literal, quoted };
+
   Node::Kind kind = Node::Kind::null;
   std::string text;
   bool secret = false;
+  Spelling spelling = Spelling::native;
   std::vector<std::string> keys;
   std::vector<Outline> items;
 
@@ -21,7 +25,11 @@ struct Outline {
 
   bool has_secret() const;
   std::string to_yaml(bool on_one_line) const;
-  bool operator==(const Outline&) const = default;
+  // However the two are spelled.
+  bool operator==(const Outline& other) const {
+    return kind == other.kind && text == other.text && secret == other.secret && keys == other.keys &&
+           items == other.items;
+  }
 };
 
 // The policy as it was written, unless that would show a secret or hide a variable's value.

@@ -5,10 +5,12 @@
 #include <algorithm>
 #include <bit>
 #include <functional>
+#include <map>
 
 #include "base/text.hpp"
 #include "limiter/match_overlap.hpp"
 #include "limiter/route_finder.hpp"
+#include "policy/envoy_files.hpp"
 #include "policy/key_directory.hpp"
 
 namespace rlbpf {
@@ -37,7 +39,7 @@ void lint_routes(const Policy& policy, Diagnostics& diagnostics) {
   const Router router(policy.routes);
   for (std::size_t index = 0; index < policy.routes.size(); ++index) {
     const Route& route = policy.routes[index];
-    if (route.implied) continue;
+    if (route.implied || !route.match.domains.empty()) continue;
     const RouteMatch& match = route.match;
     std::size_t cover = index;
     constexpr int kMostTried = 200;
@@ -54,6 +56,19 @@ void lint_routes(const Policy& policy, Diagnostics& diagnostics) {
         route.origin.position(), route.origin.field,
         fmt::format("unreachable: the route at {} comes first and matches all that this one does",
                     policy.routes[cover].origin.to_string()));
+  }
+}
+
+void lint_domains(const Policy& policy, Diagnostics& diagnostics) {
+  std::map<std::string_view, const Route*> owners;
+  for (const Route& route : policy.routes) {
+    for (const std::string& domain : route.match.domains) {
+      const Route* first = owners.try_emplace(domain, &route).first->second;
+      if (first == &route) continue;
+      diagnostics.warning(route.origin.position(), route.origin.field,
+                          fmt::format("unreachable for the domain '{}': the route at {} comes first",
+                                      printable(domain), first->origin.to_string()));
+    }
   }
 }
 
@@ -191,10 +206,14 @@ void lint_limits(const Policy& policy, Diagnostics& diagnostics) {
   }
   for (std::size_t index = 0; index < policy.limits.size(); ++index) {
     const Limit& limit = policy.limits[index];
+    if (is_from_envoy_file(limit)) continue;
     const auto warn = [&](std::string message) {
       diagnostics.warning(limit.origin.position(), limit.origin.field, std::move(message));
     };
-    const auto forgeable = std::ranges::find_if(limit.key, &KeyPart::is_forgeable);
+    // Only Envoy's configuration tells whether a client chooses a descriptor's value.
+    const auto forgeable = std::ranges::find_if(limit.key, [](const KeyPart& part) {
+      return part.is_forgeable() && part.kind != KeyPart::Kind::descriptor;
+    });
     const bool made_up_keys_count =
         !limit.windows.empty() && (!limit.keys || limit.unknown_keys == UnknownKeys::use_default);
     const auto is_common = [](const KeyPart& part) {
@@ -244,6 +263,7 @@ void lint_policy(const Policy& policy, Diagnostics& diagnostics) {
   lint_packet_rules(policy, diagnostics);
   lint_limits(policy, diagnostics);
   lint_routes(policy, diagnostics);
+  lint_domains(policy, diagnostics);
   lint_tokens(policy, diagnostics);
   lint_open_paths(policy, diagnostics);
 }

@@ -168,6 +168,7 @@ Router::Router(std::span<const Route> routes) : routes_(routes) {
   std::map<std::string_view, std::vector<PathTrees::Entry>> by_pattern{{"*", {}}};
   for (std::uint32_t index = 0; index < routes.size(); ++index) {
     const RouteMatch& match = routes[index].match;
+    if (!match.domains.empty()) continue;
     const bool is_proved = !match.is_https && match.methods.empty() && match.content_types.empty() &&
                            match.headers.empty() && !match.path_regex && !needs_facts(match) &&
                            (match.path_kind == PathKind::any || match.path_kind == PathKind::prefix);

@@ -35,7 +35,7 @@ bool request_matches(const Route& route, const Request& request, const MatchCont
 // the literal starts of paths, and only the routes met on the way down are tried.
 class Router {
  public:
-  // `routes` must outlive the router.
+  // `routes` must outlive the router. Those with a domain are left out.
   explicit Router(std::span<const Route> routes);
   Router(const Router&) = delete;
   Router& operator=(const Router&) = delete;

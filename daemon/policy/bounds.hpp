@@ -16,6 +16,7 @@ constexpr std::size_t kExpandedBytes = 256 << 20;
 constexpr std::size_t kRoutes = 100'000;
 constexpr std::size_t kRoutePairs = 2'000'000;  // of a host and a path
 constexpr std::size_t kLimits = 100'000;
+constexpr std::size_t kDomains = 10'000;  // in envoyproxy/ratelimit's files
 constexpr std::size_t kLimitsOnRoute = 32;
 constexpr std::size_t kWindows = 8;
 constexpr std::size_t kKeyParts = 8;

@@ -1,7 +1,10 @@
 #include "policy/bundle.hpp"
 
+#include <re2/re2.h>
+
 #include <cstdlib>
 #include <filesystem>
+#include <fstream>
 
 #include "base/crypto.hpp"
 #include "base/files.hpp"
@@ -15,6 +18,23 @@ bool is_policy_name(const std::string& name) {
   const std::string plain = lowered(name);
   return !plain.starts_with('.') &&
          (plain.ends_with(".yaml") || plain.ends_with(".yml") || plain.ends_with(".json"));
+}
+
+// envoyproxy/ratelimit reads a file of any name. Only its start is tested, so that one with a mistake further
+// down is reported, not passed over.
+bool is_envoy_file(const std::string& name, const std::string& path) {
+  static const RE2 kSetAside(R"((?i)^\.|~$|\.(ya?ml|json)\.|\.(bak|old|orig)$)", RE2::Latin1);
+  static const RE2 kStart(
+      R"(^(\xef\xbb\xbf)?(([ \t\r]*(#.*)?|---.*|\w+:.*)\n)*(\{\s*)?["']?(domain|descriptors)["']?\s*:)",
+      RE2::Latin1);
+  constexpr std::size_t kStartBytes = 64 << 10;
+  if (std::error_code error;
+      RE2::PartialMatch(name, kSetAside) || !std::filesystem::is_regular_file(path, error))
+    return false;
+  std::string start(kStartBytes, '\0');
+  std::ifstream file(path, std::ios::binary);
+  start.resize(file.read(start.data(), kStartBytes).gcount());
+  return RE2::PartialMatch(start, kStart);
 }
 
 std::string path_from_document(const std::string& path, std::string_view document) {
@@ -38,8 +58,8 @@ Result<std::vector<std::string>> list_documents(const std::string& path) {
     const auto names = list_folder(path);
     RLBPF_CHECK(names);
     for (const std::string& name : *names) {
-      if (is_policy_name(name))
-        paths.push_back(fmt::format("{}{}{}", path, path.ends_with('/') ? "" : "/", name));
+      std::string file = fmt::format("{}{}{}", path, path.ends_with('/') ? "" : "/", name);
+      if (is_policy_name(name) || is_envoy_file(name, file)) paths.push_back(std::move(file));
     }
     if (paths.empty()) return fail("the folder {} holds no .yaml, .yml or .json file", path);
   } else {

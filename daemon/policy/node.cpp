@@ -38,6 +38,7 @@ class TreeBuilder final : public YAML::EventHandler {
                 const std::string& value) override {
     Node& node = open(Node::Kind::scalar, mark, anchor, tag);
     node.text = options_.expand ? options_.expand(value, node.position) : value;
+    node.is_quoted = tag == "!" || tag.ends_with(":str");
     grow({0, node.text.size()}, mark);
     close();
   }

@@ -23,6 +23,7 @@ struct Node {
   std::string text;
   std::vector<NodePtr> keys;  // of a map, one for each item
   std::vector<NodePtr> items;
+  bool is_quoted = false;  // a scalar that YAML takes for text, however it is spelled
 
   // The value of a map's field, if it has one.
   const Node* find(std::string_view name) const;

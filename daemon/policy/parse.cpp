@@ -5,6 +5,7 @@
 #include "base/text.hpp"
 #include "policy/address_list.hpp"
 #include "policy/bounds.hpp"
+#include "policy/envoy_files.hpp"
 #include "policy/sections.hpp"
 #include "policy/security_policy.hpp"
 #include "policy/variables.hpp"
@@ -104,15 +105,19 @@ std::shared_ptr<Policy> parse_policy(Inputs inputs, Diagnostics& diagnostics) {
   auto policy = std::make_shared<Policy>();
   NodePtr native;
   std::vector<NodePtr> security_policies;
+  std::vector<NodePtr> envoy_documents;
   for (const NodePtr& document : documents) {
     if (is_security_policy(*document)) {
       security_policies.push_back(document);
+    } else if (is_envoy_document(*document)) {
+      envoy_documents.push_back(document);
     } else {
       native = native ? merge_nodes(native, document, {}, 0, diagnostics) : document;
     }
   }
   if (native) read_native(Value(*native, diagnostics), inputs, *policy);
   read_security_policies(security_policies, inputs, *policy, diagnostics);
+  read_envoy_documents(envoy_documents, inputs, *policy, diagnostics);
   return diagnostics.failed() ? nullptr : policy;
 }
 

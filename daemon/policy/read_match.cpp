@@ -58,7 +58,9 @@ void read_client_filters(const Value& match, RouteMatch& out) {
 
 RouteMatch read_match(const Value& match) {
   match.allow_fields({"hosts", "methods", "headers", "content_type", "path", "path_prefix", "path_regex",
-                      "scheme", "query", "claims", "sources", "countries", "asns"});
+                      "scheme", "query", "claims", "sources", "countries", "asns", "domain"});
+  if (match.has("domain"))
+    match["domain"].error("belongs in a route's match; a site's name belongs in hosts");
   RouteMatch out{.hosts = read_hosts(match["hosts"])};
   out.is_https = match["scheme"].choice<bool>({"http", "https"});
   read_request_filters(match, &Value::some_items, out);

@@ -48,13 +48,19 @@ bool names_segment(const RouteMatch& match, const std::string& name) {
 Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, const Policy& policy) {
   item.allow_fields({"match", "limits", "mode", "fail_mode", "upstream", "jwt", "response", "path_readings",
                      "respond", "upstream_server_name"});
+  const bool is_for_calls = item["match"].has("domain");
   Route route{.origin = item.origin(),
-              .match = read_match(item["match"]),
+              .match = is_for_calls ? read_domain_match(item["match"]) : read_match(item["match"]),
               .path_readings = read_path_readings(item["path_readings"], policy.path_readings),
               .mode = item["mode"].choice<Mode>(kModeNames),
               .fail_mode = item["fail_mode"].choice<FailMode>(kFailModeNames),
               .response = read_response(item["response"], policy.response)};
   read_route_limits(item["limits"], known, policy, route);
+  if (is_for_calls) {
+    route.path_readings = 0;
+    check_domain_route(item, route, policy);
+    return route;
+  }
   for (const Value& url : item["upstream"].items()) {
     if (auto backend = url.parsed(BackendUrl::parse)) route.upstream.push_back(std::move(*backend));
   }
@@ -79,6 +85,10 @@ Route read_route(const Value& item, const LimitIndexes& known, Inputs& inputs, c
           fmt::format("the limit '{}' depends on claims, so this route needs jwt", limit.name));
     }
     for (const KeyPart& part : limit.key) {
+      if (part.kind == KeyPart::Kind::descriptor) {
+        item["limits"].error(fmt::format("the limit '{}' counts by {}, so this route needs match.domain",
+                                         limit.name, printable(part.to_string())));
+      }
       if (part.kind != KeyPart::Kind::param || names_segment(route.match, part.name)) continue;
       item["limits"].error(
           fmt::format("the limit '{0}' counts by param:{1}, so this route needs a path with /:{1}",

@@ -23,6 +23,9 @@ void read_charging(const Value& body, Limit& limit);
 // Of an item in a route's `limits`.
 RouteTerms read_route_terms(const Value& item, const Limit& limit);
 RouteMatch read_match(const Value& match);
+// Of a route for calls of the rate limit service.
+RouteMatch read_domain_match(const Value& match);
+void check_domain_route(const Value& item, const Route& route, const Policy& policy);
 std::shared_ptr<const Reply> read_reply(const Value& respond);
 ReadingKinds read_path_readings(const Value& names, ReadingKinds inherited);
 std::shared_ptr<const JwtVerifier> read_jwt(const Value& jwt, Inputs& inputs);

@@ -21,6 +21,8 @@ class Value {
 
   explicit operator bool() const { return node_ != nullptr && node_->kind != Node::Kind::null; }
   bool is_map() const { return node_ != nullptr && node_->kind == Node::Kind::map; }
+  bool is_list() const { return node_ != nullptr && node_->kind == Node::Kind::list; }
+  bool is_quoted() const { return node_ != nullptr && node_->is_quoted; }
   Position position() const { return position_; }
   Origin origin() const { return {std::string(position_.file), position_.line, position_.column, path_}; }
   void error(std::string message) const { diagnostics_->error(position_, path_, std::move(message)); }

@@ -6,6 +6,7 @@
 #include "base/encoding.hpp"
 #include "base/text.hpp"
 #include "policy/bounds.hpp"
+#include "policy/envoy_files.hpp"
 
 namespace rlbpf {
 namespace {
@@ -17,35 +18,34 @@ constexpr std::size_t kMarkerSize = 3;
 constexpr std::size_t kMostMarkers = 4096;
 constexpr std::string_view kEscape = "$${";
 
+// Takes the text up to the next line that starts a document.
+std::string_view take_document(std::string_view& rest) {
+  std::size_t end = rest.find("\n---");
+  while (end != std::string_view::npos && end + 4 < rest.size() && !is_space(rest[end + 4]))
+    end = rest.find("\n---", end + 1);
+  const std::string_view text = rest.substr(0, end == std::string_view::npos ? end : end + 1);
+  rest.remove_prefix(text.size());
+  return text;
+}
+
+bool has_variables(std::string_view text) {
+  if (!text.contains("${")) return false;
+  if (!text.contains("domain")) return true;
+  Diagnostics ignored;
+  const auto roots = parse_yaml({}, std::string(text), {.most_values = bounds::kPolicyValues}, ignored);
+  return roots.empty() || !is_envoy_document(*roots.front());
+}
+
 class References {
  public:
   References(Inputs& inputs, Diagnostics& diagnostics) : inputs_(inputs), diagnostics_(diagnostics) {}
 
   std::string mask(const TextFile& document) {
     std::string masked;
-    std::string_view rest = document.text;
-    while (!rest.empty()) {
-      const std::size_t plain = std::min(rest.find_first_of("$\xee"), rest.size());
-      masked += rest.substr(0, plain);
-      rest.remove_prefix(plain);
-      const std::string_view reference = reference_at(rest);
-      if (reference.empty()) {
-        masked += rest.substr(0, 1);
-        rest.remove_prefix(std::min<std::size_t>(1, rest.size()));
-        continue;
-      }
-      const auto [entry, is_new] = numbers_.try_emplace(reference, texts_.size());
-      if (is_new) texts_.push_back(reference);
-      if (entry->second >= kMostMarkers) {
-        diagnostics_.error({document.name}, {},
-                           fmt::format("more than {} different variables", kMostMarkers));
-        return {};
-      }
-      masked += kMarkerLead;
-      masked += static_cast<char>(0x80 | entry->second >> 6);
-      masked += static_cast<char>(0x80 | (entry->second & 63));
-      masked.append(reference.size() - kMarkerSize, '_');
-      rest.remove_prefix(reference.size());
+    for (std::string_view rest = document.text; !rest.empty();) {
+      if (mask_document(take_document(rest), masked)) continue;
+      diagnostics_.error({document.name}, {}, fmt::format("more than {} different variables", kMostMarkers));
+      return {};
     }
     return masked;
   }
@@ -68,6 +68,31 @@ class References {
   }
 
  private:
+  // False if the markers run out.
+  bool mask_document(std::string_view rest, std::string& masked) {
+    const std::string_view starts = has_variables(rest) ? "$\xee" : kMarkerLead;
+    while (!rest.empty()) {
+      const std::size_t plain = std::min(rest.find_first_of(starts), rest.size());
+      masked += rest.substr(0, plain);
+      rest.remove_prefix(plain);
+      const std::string_view reference = reference_at(rest);
+      if (reference.empty()) {
+        masked += rest.substr(0, 1);
+        rest.remove_prefix(std::min<std::size_t>(1, rest.size()));
+        continue;
+      }
+      const auto [entry, is_new] = numbers_.try_emplace(reference, texts_.size());
+      if (is_new) texts_.push_back(reference);
+      if (entry->second >= kMostMarkers) return false;
+      masked += kMarkerLead;
+      masked += static_cast<char>(0x80 | entry->second >> 6);
+      masked += static_cast<char>(0x80 | (entry->second & 63));
+      masked.append(reference.size() - kMarkerSize, '_');
+      rest.remove_prefix(reference.size());
+    }
+    return true;
+  }
+
   static std::string_view reference_at(std::string_view text) {
     // The user's own private-use characters are masked too, and resolve to themselves.
     const bool private_use = text.starts_with(kMarkerLead) && text.size() >= kMarkerSize &&
