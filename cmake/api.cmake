@@ -1,6 +1,6 @@
 # rlbpf_api: the code generated from include/rlbpf/*.proto.
 set(generated_sources)
-foreach(name control fleet reports state)
+foreach(name control fleet ratelimit reports state)
   list(APPEND protos ${PROJECT_SOURCE_DIR}/include/rlbpf/${name}.proto)
   list(APPEND generated_sources ${RLBPF_GENERATED}/rlbpf/${name}.pb.cc)
   list(APPEND generated_headers ${RLBPF_GENERATED}/rlbpf/${name}.pb.h)

@@ -16,7 +16,7 @@ rlbpf_library(net rlbpf_base Boost::headers OpenSSL::SSL)
 rlbpf_library(fleet rlbpf_kernel rlbpf_limiter rlbpf_net PkgConfig::hiredis)
 rlbpf_embed_text(borrow.lua ${CMAKE_CURRENT_SOURCE_DIR}/fleet/borrow.lua)
 
-rlbpf_library(proxy rlbpf_limiter rlbpf_net PkgConfig::libnghttp2)
+rlbpf_library(proxy rlbpf_limiter rlbpf_net PkgConfig::libnghttp2 protobuf::libprotobuf)
 
 rlbpf_library(metrics rlbpf_fleet rlbpf_kernel rlbpf_proxy PkgConfig::prometheus-cpp-core)
 

@@ -195,7 +195,8 @@ class Daemon {
 
   void reload() {
     if (!gateway_->serving) return;
-    if (TlsServer* tls = gateway_->services.tls.get()) {
+    for (TlsServer* tls : {gateway_->services.tls.get(), gateway_->services.rls.tls.get()}) {
+      if (tls == nullptr) continue;
       const auto reloaded = tls->reload();
       reloaded ? log::info("the certificates are reloaded")
                : log::error("{}; the old certificates stay", reloaded.error());

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "app/fleet_member.hpp"
+#include "app/rls_support.hpp"
 #include "kernel/socket_traits.hpp"
 #include "limiter/answer.hpp"
 #include "policy/normalise.hpp"
@@ -77,6 +78,10 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
     RLBPF_CHECK(tls);
     gateway->services.tls = std::move(*tls);
   }
+  auto rls = make_rls_services(options);
+  RLBPF_CHECK(rls);
+  rls->is_ready = std::bind_front(&Gateway::is_ready, gateway.get());
+  gateway->services.rls = std::move(*rls);
   if (!options.kernel.interfaces.empty()) {
     auto kernel = PacketLimiter::open(options.kernel, std::move(pin_lock));
     RLBPF_CHECK(kernel);
@@ -181,6 +186,7 @@ std::vector<std::string> Gateway::setup_notices() const {
   const auto ruleset = enforcer->ruleset();
   if (kernel) std::ranges::move(handshake_notices(ruleset->policy()), std::back_inserter(notices));
   std::ranges::move(enforcer->notices(), std::back_inserter(notices));
+  std::ranges::move(rls_notices(options, ruleset->policy()), std::back_inserter(notices));
   if (!(options.listen.empty() && options.tls_listen.empty()) && options.upstream.empty() &&
       std::ranges::all_of(ruleset->policy().routes,
                           [](const Route& route) { return route.upstream.empty() && !route.reply; })) {

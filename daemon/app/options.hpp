@@ -23,6 +23,12 @@ struct RunOptions {
   std::vector<Endpoint> check_listen;
   std::vector<std::string> tls_certificates;
   std::vector<std::string> tls_keys;
+  std::vector<Endpoint> rls_listen;
+  std::vector<Endpoint> rls_http_listen;
+  std::string rls_certificate;
+  std::string rls_key;
+  std::string rls_client_ca;
+  std::vector<std::string> rls_client_names;
   bool proxy_protocol = false;
   std::vector<BackendUrl> upstream;
   std::string upstream_server_name;
@@ -54,7 +60,10 @@ struct RunOptions {
   log::Level log_level = log::Level::info;
   log::Format log_format = log::Format::text;
 
-  bool serves_http() const { return !listen.empty() || !tls_listen.empty() || !check_listen.empty(); }
+  bool serves_rls() const { return !rls_listen.empty() || !rls_http_listen.empty(); }
+  bool serves_http() const {
+    return !listen.empty() || !tls_listen.empty() || !check_listen.empty() || serves_rls();
+  }
 };
 
 }  // namespace rlbpf

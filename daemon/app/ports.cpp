@@ -12,6 +12,10 @@ Result<std::vector<Port>> open_ports(const RunOptions& options, HandoverClient& 
   for (const Endpoint& endpoint : options.tls_listen)
     ports.push_back({"https", {Role::proxy, true, options.proxy_protocol}, endpoint});
   for (const Endpoint& endpoint : options.check_listen) ports.push_back({"check", {Role::check}, endpoint});
+  for (const Endpoint& endpoint : options.rls_listen)
+    ports.push_back({"rls", {Role::rls, !options.rls_certificate.empty()}, endpoint});
+  for (const Endpoint& endpoint : options.rls_http_listen)
+    ports.push_back({"rls-http", {Role::rls_http}, endpoint});
   if (options.metrics) ports.push_back({"metrics", {Role::admin}, *options.metrics});
 
   for (Port& port : ports) {

@@ -121,6 +121,17 @@ std::vector<RunOption> make_table() {
        SETS(proxy_protocol, parse_boolean), Arity::flag},
       {"check-listen", "ADDR:PORT", "", "Give decisions to a proxy that you already run",
        SETS(check_listen, Endpoint::parse), Arity::many},
+      {"rls-listen", "ADDR:PORT", "", "Serve Envoy's rate limit service, by gRPC",
+       SETS(rls_listen, Endpoint::parse), Arity::many},
+      {"rls-http-listen", "ADDR:PORT", "", "Serve its /json, /healthcheck and /rlconfig",
+       SETS(rls_http_listen, Endpoint::parse), Arity::many},
+      {"rls-cert", "FILE", "", "A PEM certificate for TLS on --rls-listen; read again on SIGHUP",
+       SETS(rls_certificate, any_text)},
+      {"rls-key", "FILE", "", "The key of --rls-cert, unless that file holds it", SETS(rls_key, any_text)},
+      {"rls-client-ca", "FILE", "", "Callers on --rls-listen must show a certificate that these verify",
+       SETS(rls_client_ca, any_text)},
+      {"rls-client-san", "NAME", "", "A DNS name or URI, one of which that certificate must have",
+       SETS(rls_client_names, any_text), Arity::many},
       {"upstream", "URL", "", "A backend for the routes that name none", SETS(upstream, BackendUrl::parse),
        Arity::many},
       {"upstream-ca", "FILE", "", "Verify https backends by these certificates, not the system's",
@@ -255,6 +266,12 @@ Result<RunOptions> make_run_options(const std::vector<Settings>& layers) {
   if (!options.tls_keys.empty() && options.tls_keys.size() != options.tls_certificates.size())
     return fail("give a --tls-key for each --tls-cert, in the same order");
   if (options.watch && options.policy.empty()) return fail("--watch needs --policy");
+  if (!options.rls_certificate.empty() && options.rls_listen.empty())
+    return fail("--rls-cert needs --rls-listen");
+  if (options.rls_certificate.empty() && !(options.rls_key.empty() && options.rls_client_ca.empty()))
+    return fail("--rls-key and --rls-client-ca need --rls-cert");
+  if (!options.rls_client_names.empty() && options.rls_client_ca.empty())
+    return fail("--rls-client-san needs --rls-client-ca");
   if (!options.redis_key.empty() && options.redis_certificate.empty())
     return fail("--redis-key needs --redis-cert");
   if (options.redis && !options.redis->tls &&

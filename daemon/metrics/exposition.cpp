@@ -164,6 +164,17 @@ void add_proxy(Page& page, const Server& proxy) {
   }
 }
 
+void add_rls_calls(Page& page, const Server& proxy) {
+  Family& calls =
+      page.counter("rlbpf_rls_calls_total", "Calls of Envoy's rate limit service, by their answer.");
+  for (std::size_t code = 0; code < kRlsSpellings.size(); ++code) {
+    const std::uint64_t count =
+        proxy.total([&](const WorkerStats& stats) -> const Tally& { return stats.rls_calls.at(code); });
+    if (count > 0 || code <= std::to_underlying(RlsCode::over_limit))
+      calls.add({{"code", std::string(kRlsSpellings.at(code).name)}}, count);
+  }
+}
+
 void add_bans(Page& page, const BanTotals& bans) {
   page.gauge("rlbpf_bans", "Bans in force.").add({}, bans.in_force);
   Family& made =
@@ -243,6 +254,7 @@ std::string render_metrics(const Readings& readings) {
   page.counter("rlbpf_access_log_lost_total", "Lines that the disk did not take in time.")
       .add({}, readings.access_lines_lost);
   if (readings.proxy != nullptr) add_proxy(page, *readings.proxy);
+  if (readings.proxy != nullptr) add_rls_calls(page, *readings.proxy);
   if (readings.fleet) add_fleet(page, *readings.fleet);
   if (!readings.feeds.empty()) add_feeds(page, readings.feeds);
   add_process(page);

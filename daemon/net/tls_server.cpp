@@ -4,7 +4,10 @@
 #include <openssl/ssl.h>
 #include <openssl/x509v3.h>
 
+#include <algorithm>
 #include <ranges>
+
+#include "base/text.hpp"
 
 namespace rlbpf {
 namespace {
@@ -18,9 +21,29 @@ int choose_protocol(SSL*, const unsigned char** chosen, unsigned char* chosen_si
   return outcome == OPENSSL_NPN_NEGOTIATED ? SSL_TLSEXT_ERR_OK : SSL_TLSEXT_ERR_ALERT_FATAL;
 }
 
+bool has_alternative_name(X509* certificate, const std::vector<std::string>& wanted) {
+  const std::unique_ptr<GENERAL_NAMES, decltype(&GENERAL_NAMES_free)> names(
+      static_cast<GENERAL_NAMES*>(X509_get_ext_d2i(certificate, NID_subject_alt_name, nullptr, nullptr)),
+      GENERAL_NAMES_free);
+  for (int i = 0; i < sk_GENERAL_NAME_num(names.get()); ++i) {
+    int type = 0;
+    const auto* value =
+        static_cast<ASN1_STRING*>(GENERAL_NAME_get0_value(sk_GENERAL_NAME_value(names.get(), i), &type));
+    if (type != GEN_DNS && type != GEN_URI) continue;
+    const std::string_view name(reinterpret_cast<const char*>(ASN1_STRING_get0_data(value)),
+                                ASN1_STRING_length(value));
+    const auto fits = [&](std::string_view each) {
+      return type == GEN_DNS ? equals_ignoring_case(each, name) : each == name;
+    };
+    if (std::ranges::any_of(wanted, fits)) return true;
+  }
+  return false;
+}
+
 }  // namespace
 
-// A context only as the holder of a certificate, its chain and its key.
+// A context only as the holder of a certificate, its chain and its key. The first also holds the
+// authorities that clients are verified by.
 struct TlsServer::Identity {
   TlsContext holder = make_tls_context(true);
 
@@ -34,10 +57,12 @@ struct TlsServer::Identity {
 };
 
 Result<std::unique_ptr<TlsServer>> TlsServer::create(std::vector<std::string> certificate_files,
-                                                     std::vector<std::string> key_files) {
+                                                     std::vector<std::string> key_files,
+                                                     ClientCertificateRule clients) {
   auto server = std::make_unique<TlsServer>();
   server->key_files_ = key_files.empty() ? certificate_files : std::move(key_files);
   server->certificate_files_ = std::move(certificate_files);
+  server->clients_ = std::move(clients);
   RLBPF_CHECK(server->reload());
   server->context_ = make_tls_context(true);
   SSL_CTX* const context = server->context_.get();
@@ -47,6 +72,13 @@ Result<std::unique_ptr<TlsServer>> TlsServer::create(std::vector<std::string> ce
   SSL_CTX_set_num_tickets(context, 1);
   SSL_CTX_set_cert_cb(context, choose_identity, server.get());
   SSL_CTX_set_alpn_select_cb(context, choose_protocol, nullptr);
+  if (server->verifies_clients()) {
+    SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
+    SSL_CTX_set_cert_verify_callback(context, verify_client, server.get());
+    // A ticket would outlast the authority that vouched for its client.
+    SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
+    SSL_CTX_set_num_tickets(context, 0);
+  }
   return server;
 }
 
@@ -65,6 +97,9 @@ Result<> TlsServer::reload() {
                   take_tls_error());
     }
   }
+  if (verifies_clients() &&
+      SSL_CTX_load_verify_file(identities->front().holder.get(), clients_.ca_file.c_str()) != 1)
+    return fail("cannot read PEM certificates from {}: {}", clients_.ca_file, take_tls_error());
   identities_ = std::move(identities);
   return {};
 }
@@ -85,9 +120,21 @@ int TlsServer::choose_identity(SSL* session, void* server) {
   return found || identities->front().use_in(session) ? 1 : 0;
 }
 
+int TlsServer::verify_client(X509_STORE_CTX* chain, void* server) {
+  if (X509_verify_cert(chain) != 1) return 0;
+  const std::vector<std::string>& names = static_cast<TlsServer*>(server)->clients_.names;
+  if (names.empty() || has_alternative_name(X509_STORE_CTX_get0_cert(chain), names)) return 1;
+  X509_STORE_CTX_set_error(chain, X509_V_ERR_HOSTNAME_MISMATCH);
+  return 0;
+}
+
 TlsSession TlsServer::new_session() const {
   TlsSession session(SSL_new(context_.get()));
   SSL_set_accept_state(session.get());
+  if (verifies_clients()) {
+    const std::shared_ptr<const Identities> identities = identities_.load();
+    SSL_set1_verify_cert_store(session.get(), SSL_CTX_get_cert_store(identities->front().holder.get()));
+  }
   return session;
 }
 

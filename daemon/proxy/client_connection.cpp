@@ -32,6 +32,13 @@ void note_eviction(Worker& worker) {
         "closing idle connections, and those of the client that holds most: --max-connections is reached");
 }
 
+// Envoy passes its requests when it cannot ask, so nothing else would show a wrong certificate.
+void note_failed_handshake(Address peer, const Stream& stream) {
+  static log::Throttle throttle(kMinute, 4);
+  if (throttle.admit())
+    log::warning("TLS with {} failed on --rls-listen: {}", peer.to_string(), stream.failure());
+}
+
 }  // namespace
 
 ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& settings, Descriptor socket,
@@ -97,6 +104,7 @@ bool ClientConnection::open() {
   if (opening_ == Opening::proxy_header && !read_proxy_header()) return false;
   if (opening_ == Opening::admission && !admit()) return false;
   const Io made = opening_ == Opening::handshake ? stream.establish() : Io::blocked;
+  if (made == Io::failed && role() == Role::rls) note_failed_handshake(peer_, stream);
   request_deadline_.keep(worker_.draining() && made == Io::done ? worker_.deadlines().grace
                                                                 : worker_.deadlines().header);
   return made == Io::done ? choose_codec() : made != Io::failed;
@@ -135,7 +143,7 @@ bool ClientConnection::read_proxy_header() {
 bool ClientConnection::admit() {
   opening_ = Opening::handshake;
   ProxyServices& services = worker_.services();
-  if (settings_.tls) stream.start_tls(services.tls->new_session());
+  if (settings_.tls) stream.start_tls((role() == Role::rls ? services.rls.tls : services.tls)->new_session());
   const std::optional<Address> address = client();
   if (!address || services.connections.identify(slot_, *address, services.bounds.connections_per_client))
     return true;

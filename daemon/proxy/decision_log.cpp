@@ -3,6 +3,16 @@
 #include "base/log.hpp"
 
 namespace rlbpf {
+namespace {
+
+void log_fallback(std::optional<FailMode> mode, Nanos now) {
+  static log::Throttle throttle(10 * kSecond);
+  if (mode && throttle.admit(now))
+    log::warning("Redis did not decide a request, so it follows {}; 'rlbpf status' says why",
+                 name_of(*mode, kFailModeNames));
+}
+
+}  // namespace
 
 // Users' alerts match the first two lines: their wording is fixed.
 void log_decision(const Decision& decision, Nanos now) {
@@ -13,10 +23,7 @@ void log_decision(const Decision& decision, Nanos now) {
   const Plan& plan = decision.plan();
   const Address client = plan.client.address.without_nat64();
 
-  static log::Throttle fallbacks(10 * kSecond);
-  if (const auto mode = transaction.fallback(); mode && fallbacks.admit(now))
-    log::warning("Redis did not decide a request, so it follows {}; 'rlbpf status' says why",
-                 name_of(*mode, kFailModeNames));
+  log_fallback(transaction.fallback(), now);
   if (const Step* refusal = transaction.refusal()) {
     if (refusal->objection == Verdict::limited && refusals.admit(now)) {
       log::info("Rate limit exceeded for client {} on tier {}", client.to_string(), refusal->limit().name);
@@ -35,6 +42,18 @@ void log_decision(const Decision& decision, Nanos now) {
               plan.overlooked == Verdict::denied      ? "its address is denied"
               : plan.overlooked == Verdict::bad_token ? "its token is missing or invalid"
                                                       : "its path or method can be read in too many ways");
+  }
+}
+
+void log_call(const DescriptorDecision& decision, Address caller, Nanos now) {
+  static log::Throttle throttle(kSecond, 10);
+  log_fallback(decision.fallback(), now);
+  for (std::size_t i = 0; i < decision.transaction_count(); ++i) {
+    for (const Step& step : decision.transaction(i).steps()) {
+      if (step.objection == Verdict::limited && throttle.admit(now))
+        log::info("a call from {} is over the limit {}, in {} mode", caller.to_string(), step.limit().name,
+                  name_of(step.charge->mode, kModeNames));
+    }
   }
 }
 

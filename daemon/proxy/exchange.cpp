@@ -16,7 +16,7 @@ constexpr int kClientLeft = 499;
 }  // namespace
 
 Exchange::Exchange(Worker& worker)
-    : Task(worker.loop()),
+    : RequestHandler(worker.loop()),
       worker_(worker),
       decision_(worker.services().keys, worker.services().store, &worker.services().bans,
                 &worker.services().waiting),

@@ -7,6 +7,7 @@
 #include "proxy/grpc.hpp"
 #include "proxy/http1_upstream.hpp"
 #include "proxy/relay.hpp"
+#include "proxy/request_handler.hpp"
 #include "proxy/routing.hpp"
 
 namespace rlbpf {
@@ -17,19 +18,16 @@ class Http2Upstream;
 class Worker;
 
 // One request from its head to its settlement: decided, perhaps held, then refused or relayed.
-// It belongs to the worker, which uses it again.
-class Exchange final : public Task {
+class Exchange final : public RequestHandler {
  public:
   explicit Exchange(Worker& worker);
   ~Exchange() override;
 
-  // `client` may be finished before this returns.
-  void start(Downstream& client, RequestHead head, ClientConnection& connection);
+  void start(Downstream& client, RequestHead head, ClientConnection& connection) override;
   // Answers a request of which the codec could read only `head`.
   void reject(Downstream& client, const RequestHead& head, const ClientConnection& connection, int status,
               std::string_view message);
-  // The client has gone, and must not be used again.
-  void cancel();
+  void cancel() override;
   // The worker stops, and waits for no backend.
   void abandon();
 

@@ -1,5 +1,8 @@
 #include "proxy/grpc.hpp"
 
+#include <algorithm>
+#include <array>
+
 #include "base/text.hpp"
 #include "policy/normalise.hpp"
 
@@ -31,6 +34,32 @@ bool is_grpc_call(const RequestHead& head) {
            return header.name == "content-type" && (media_type(header.value) == "application/grpc" ||
                                                     header.value.starts_with("application/grpc+"));
          });
+}
+
+std::optional<Nanos> grpc_timeout_of(const RequestHead& head) {
+  constexpr std::string_view kLetters = "HMSmun";
+  constexpr std::array<Nanos, 6> kUnits{kHour, kMinute, kSecond, kMillisecond, kMicrosecond, 1};
+  for (const auto& [name, value] : head.headers) {
+    if (name != "grpc-timeout" || value.empty()) continue;
+    const std::size_t letter = kLetters.find(value.back());
+    const auto count = parse_number<std::uint32_t>(value.substr(0, value.size() - 1));
+    if (count && letter < kUnits.size())
+      return std::min<Nanos>(*count, kDay / kUnits[letter]) * kUnits[letter];
+  }
+  return std::nullopt;
+}
+
+std::optional<std::string_view> only_grpc_message(std::string_view body) {
+  if (body.size() < kGrpcPrefixBytes || body.front() != '\0') return std::nullopt;
+  std::size_t size = 0;
+  for (const char byte : body.substr(1, 4)) size = size << 8 | static_cast<unsigned char>(byte);
+  body.remove_prefix(kGrpcPrefixBytes);
+  return body.size() == size ? std::optional(body) : std::nullopt;
+}
+
+void fill_grpc_prefix(std::string& framed) {
+  std::size_t size = framed.size() - kGrpcPrefixBytes;
+  for (std::size_t place = 4; place > 0; --place, size >>= 8) framed[place] = static_cast<char>(size);
 }
 
 void GrpcStatus::write(const Answer& answer, Verdict verdict, Nanos retry_after,

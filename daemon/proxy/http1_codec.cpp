@@ -87,7 +87,7 @@ std::optional<Codec::Wait> Http1Codec::next_request() {
   keep_alive_ = parser_.keep_alive();
   body_unread_ = head.has_body;
   body_discardable_ = !head.expects_continue && head.length && *head.length <= kMostDiscarded;
-  exchange_ = &connection_.worker().take_exchange();
+  exchange_ = &connection_.worker().take_handler(connection_.role());
   exchange_->start(*this, head, connection_);
   return std::nullopt;
 }

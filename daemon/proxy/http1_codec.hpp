@@ -6,7 +6,7 @@
 
 namespace rlbpf {
 
-class Exchange;
+class RequestHandler;
 
 // HTTP/1.0 and 1.1: one request at a time, so pipelined ones are answered in order.
 class Http1Codec final : public Codec, Downstream {
@@ -37,7 +37,7 @@ class Http1Codec final : public Codec, Downstream {
 
   ClientConnection& connection_;
   Http1Parser parser_;
-  Exchange* exchange_ = nullptr;
+  RequestHandler* exchange_ = nullptr;
   std::optional<Wait> ending_;
   std::uint8_t probed_ = 0;  // bytes sent ahead of the next head or chunk
   bool has_sent_head_ = false;

@@ -114,12 +114,14 @@ void Http2Stream::start() {
   // Some backends want a length with these.
   if (!head.has_body && (head.method == "POST" || head.method == "PUT")) head.length = 0;
 
-  exchange_ = &connection_.worker().take_exchange();
+  Worker& worker = connection_.worker();
   if (now_.too_large) {
-    exchange_->reject(*this, head, connection_, 431, "the headers are too large");
+    worker.take_exchange().reject(*this, head, connection_, 431, "the headers are too large");
   } else if (hosts_differ) {
-    exchange_->reject(*this, head, connection_, 400, "the Host header differs from the authority");
+    worker.take_exchange().reject(*this, head, connection_, 400,
+                                  "the Host header differs from the authority");
   } else {
+    exchange_ = &worker.take_handler(connection_.role());
     exchange_->start(*this, head, connection_);
   }
   fields_.clear();

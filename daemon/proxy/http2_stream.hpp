@@ -13,7 +13,7 @@
 namespace rlbpf {
 
 class ClientConnection;
-class Exchange;
+class RequestHandler;
 
 // What the streams of one connection share.
 struct Http2Session {
@@ -80,7 +80,7 @@ class Http2Stream final : public Task, public ListHook, Downstream {
   ClientConnection& connection_;
   nghttp2_session* const session_;
   Deadline deadline_{*this};
-  Exchange* exchange_ = nullptr;
+  RequestHandler* exchange_ = nullptr;
   FieldList fields_;  // the request's headers, then its trailers
   FieldList response_trailers_;
   std::span<const Header> request_trailers_;

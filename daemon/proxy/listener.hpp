@@ -8,7 +8,7 @@ namespace rlbpf {
 
 class Worker;
 
-enum class Role { proxy, check, admin };
+enum class Role { proxy, check, admin, rls, rls_http };
 
 struct ListenerSettings {
   Role role = Role::proxy;

@@ -14,6 +14,17 @@
 
 namespace rlbpf {
 
+// What the ports of Envoy's rate limit service need beside the rest.
+struct RlsServices {
+  std::unique_ptr<TlsServer> tls;
+  Nanos store_timeout = 0;
+  std::function<bool()> is_ready;
+  std::function<std::string(const Policy&)> describe;
+  // Between protobuf's JSON mapping and its wire format.
+  std::function<Result<std::string>(const std::string&)> request_from_json;
+  std::function<std::string(const std::string&)> response_to_json;
+};
+
 // What the workers share. It must outlive them.
 struct ProxyServices {
   KeyTable& keys;
@@ -27,6 +38,7 @@ struct ProxyServices {
   ConnectionCounter connections;
   std::unique_ptr<AccessLog> access_log;
   std::function<void(const Request&, Answer&)> answer_admin;
+  RlsServices rls;
 };
 
 }  // namespace rlbpf

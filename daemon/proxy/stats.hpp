@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "base/clock.hpp"
+#include "proxy/rls_code.hpp"
 
 namespace rlbpf {
 
@@ -48,7 +49,8 @@ struct WorkerStats {
   Tally total_duration;
   Tally allowed;
   Tally limited;
-  std::array<Tally, 3> fallbacks;  // by FailMode
+  std::array<Tally, 3> fallbacks;                     // by FailMode
+  std::array<Tally, kRlsSpellings.size()> rls_calls;  // by RlsCode
   Tally unreadable_clients;
   Tally unbuffered_bodies;
   Tally unread_bodies;

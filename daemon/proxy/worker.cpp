@@ -5,6 +5,7 @@
 #include "base/text.hpp"
 #include "net/sockets.hpp"
 #include "proxy/exchange.hpp"
+#include "proxy/rls_call.hpp"
 
 namespace rlbpf {
 
@@ -21,6 +22,15 @@ bool close_oldest(const DeadlineQueue& queue) {
   return oldest != nullptr;
 }
 
+template <typename Handler>
+Handler& take_or_make(std::vector<Handler*>& unused, std::vector<std::unique_ptr<Handler>>& all,
+                      Worker& worker) {
+  if (unused.empty()) return *all.emplace_back(std::make_unique<Handler>(worker));
+  Handler& handler = *unused.back();
+  unused.pop_back();
+  return handler;
+}
+
 std::string watched_label(const Step& step) { return step.limit().name + " " + step.charge->key.label(); }
 
 }  // namespace
@@ -34,6 +44,7 @@ Worker::Worker(ProxyServices& services)
     // Here, as their buffers go back to this thread's pool.
     while (!connections_.empty()) delete &connections_.front();
     for (const auto& exchange : exchanges_) exchange->abandon();
+    for (const auto& call : calls_) call->abandon();
     routing_.reset();
     flush_access_log();
   });
@@ -152,12 +163,12 @@ void Worker::tick() {
   if (Task* lingering = draining_ ? deadlines().linger.oldest() : nullptr) lingering->wake();
 }
 
-Exchange& Worker::take_exchange() {
-  if (unused_.empty()) return *exchanges_.emplace_back(std::make_unique<Exchange>(*this));
-  Exchange& exchange = *unused_.back();
-  unused_.pop_back();
-  return exchange;
+RequestHandler& Worker::take_handler(Role role) {
+  if (role == Role::rls || role == Role::rls_http) return take_or_make(unused_calls_, calls_, *this);
+  return take_exchange();
 }
+
+Exchange& Worker::take_exchange() { return take_or_make(unused_, exchanges_, *this); }
 
 void Worker::add(ClientConnection& connection) {
   connections_.push_back(connection);

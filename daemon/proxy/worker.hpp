@@ -14,6 +14,8 @@
 namespace rlbpf {
 
 class Exchange;
+class RequestHandler;
+class RlsCall;
 
 // A thread that serves its own connections from start to end.
 class Worker final : public WorkerContext {
@@ -46,8 +48,10 @@ class Worker final : public WorkerContext {
   void show_watchers_cost(const Transaction& transaction, const Settlement& settlement);
   void log_access(std::string_view line);
 
+  RequestHandler& take_handler(Role role);
   Exchange& take_exchange();
   void recycle(Exchange& exchange) { unused_.push_back(&exchange); }
+  void recycle(RlsCall& call) { unused_calls_.push_back(&call); }
   void add(ClientConnection& connection);
   void note_closed() { open_connections_.fetch_sub(1, std::memory_order_relaxed); }
   // Frees a place under --max-connections for a client that holds so many. False if none should give way.
@@ -69,6 +73,8 @@ class Worker final : public WorkerContext {
   std::list<Listener> listeners_;
   std::vector<std::unique_ptr<Exchange>> exchanges_;
   std::vector<Exchange*> unused_;
+  std::vector<std::unique_ptr<RlsCall>> calls_;
+  std::vector<RlsCall*> unused_calls_;
   MemberList<ClientConnection> connections_;
   std::atomic<std::size_t> open_connections_{0};
   std::vector<Prefix> to_expel_;

@@ -56,6 +56,19 @@ def _bridge(listener, connect):
             _in_thread(_join, near, connect)
 
 
+def _start_bridge(listener, connect, cleanup):
+    _in_thread(_bridge, listener, connect)
+    cleanup.callback(listener.shutdown, socket.SHUT_RDWR)
+
+
+def bridge_from(path, connect, cleanup):
+    """Makes a Unix socket at `path` that leads to wherever `connect` does."""
+    listener = cleanup.enter_context(socket.socket(socket.AF_UNIX))
+    listener.bind(path)
+    listener.listen()
+    _start_bridge(listener, connect, cleanup)
+
+
 class Service:
     """Its messages are bytes, so that it needs no generated code."""
 
@@ -124,7 +137,7 @@ class GrpcRig:
         self._rig = rig
         self._cleanup = cleanup
         self._paths = (str(rig.testbed.folder / f"grpc-{n}.sock") for n in itertools.count())
-        self._start_bridge(rig.origin.socket, self._connect_to_server)
+        _start_bridge(rig.origin.socket, self._connect_to_server, cleanup)
 
     def start(self, *options, secure=False, **how):
         """The server, the daemon and a client: with TLS on both sides, or on neither."""
@@ -152,11 +165,8 @@ class GrpcRig:
 
     def connect(self, source=CLIENTS_V4[0], *, secure=False):
         path = next(self._paths)
-        listener = self._cleanup.enter_context(socket.socket(socket.AF_UNIX))
-        listener.bind(path)
-        listener.listen()
         clients, port = self._rig.testbed.clients, TLS_PORT if secure else HTTP_PORT
-        self._start_bridge(listener, lambda: clients.connect(GATEWAY_V4, port, source))
+        bridge_from(path, lambda: clients.connect(GATEWAY_V4, port, source), self._cleanup)
         options = [*_OPTIONS, ("grpc.default_authority", "a.test"), ("grpc.enable_retries", 0)]
         if secure:
             trust = grpc.ssl_channel_credentials(self._rig.certificate.file.read_bytes())
@@ -164,10 +174,6 @@ class GrpcRig:
         else:
             channel = grpc.insecure_channel(f"unix:{path}", options)
         return Stub(self._cleanup.enter_context(channel))
-
-    def _start_bridge(self, listener, connect):
-        _in_thread(_bridge, listener, connect)
-        self._cleanup.callback(listener.shutdown, socket.SHUT_RDWR)
 
     def _connect_to_server(self):
         connection = socket.socket(socket.AF_UNIX)
