@@ -25,9 +25,10 @@ Result<> report_check(const Arguments& arguments, const LoadedPolicy& loaded,
   } else {
     print_diagnostics(check.diagnostics());
     if (const Policy* policy = loaded.policy.get()) {
-      fmt::print("{} is valid (packet rules: {}, limits: {}, routes: {})\n", loaded.bundle.source,
+      fmt::print("{} is valid (packet rules: {}, limits: {}, routes: {}{})\n", loaded.bundle.source,
                  policy->packets.size(), policy->limits.size(),
-                 std::ranges::count(policy->routes, false, &Route::implied));
+                 std::ranges::count(policy->routes, false, &Route::implied),
+                 policy->domains.empty() ? "" : fmt::format(", Envoy domains: {}", policy->domains.size()));
     }
   }
   return check.valid() ? Result<>() : Failure("");

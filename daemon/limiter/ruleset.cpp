@@ -78,6 +78,7 @@ std::vector<std::string> headers_read_by(const Policy& policy) {
 Mode strictest_mode_in(const Policy& policy) {
   Mode mode = Mode::off;
   for (const Route& route : policy.routes) {
+    if (!route.match.domains.empty()) continue;
     if (route.reply && route.reply->status >= 400) return Mode::block;
     if (route.jwt) mode = std::min(mode, route.mode.value_or(policy.mode));
     for (const std::size_t index : route.limits)

@@ -113,6 +113,10 @@ std::vector<std::string> adapt_to_logs(Policy& policy) {
   if (!policy.enabled) notes.emplace_back("the policy is not enabled, so it limits nothing");
   if (!policy.packets.empty())
     notes.emplace_back("a log holds no packets, so packet rules are not simulated");
+  if (!policy.domains.empty() ||
+      std::ranges::any_of(policy.routes, [](const Route& route) { return !route.match.domains.empty(); }))
+    notes.emplace_back(
+        "a log holds no descriptors, so the domains of Envoy's rate limit service are not simulated");
   return notes;
 }
 
