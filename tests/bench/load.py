@@ -61,17 +61,29 @@ def h2load(gateway: Measured, seconds: float) -> Counts:
     return Counts(done, int(_find(r"(\d+) failed", report)), done / seconds)
 
 
-def grpc_calls(gateway: Measured, seconds: float) -> Counts:
+def checks(gateway: Measured, seconds: float, header: str, *, http1: bool) -> Counts:
+    """Without TLS. HTTP/1.1 gets more connections, as proxies do not pipeline."""
+    protocol = ["--h1", f"-c{CONNECTIONS}", "-m1"] if http1 else []
+    report = _h2load(
+        gateway, seconds, *protocol, "-H", header, f"http://{LOOPBACK}:{gateway.port}/"
+    )
+    done = int(_find(r"(\d+) done", report))
+    return Counts(done, int(_find(r"(\d+) failed", report)), done / seconds)
+
+
+def grpc_calls(
+    gateway: Measured, seconds: float, method: str = GRPC_METHOD, request: bytes = GRPC_MESSAGE
+) -> Counts:
     """Unary calls over h2c.
 
     A failed call has status 200 too, and h2load reads no trailers. So one call is read in full
     beforehand, and of the rest, those that bring no message count as refused.
     """
     message = gateway.folder / "message"
-    message.write_bytes(GRPC_MESSAGE)
+    message.write_bytes(request)
     call: list[Argument] = [
         *("-H", "content-type: application/grpc", "-H", "te: trailers", "-d", message),
-        f"http://{LOOPBACK}:{gateway.port}{GRPC_METHOD}",
+        f"http://{LOOPBACK}:{gateway.port}{method}",
     ]
     frames = _run(gateway, "nghttp", "--verbose", "--null-out", *call)
     if not re.search(r"recv DATA frame.*\) grpc-status: 0\n", frames, re.DOTALL):
@@ -79,6 +91,7 @@ def grpc_calls(gateway: Measured, seconds: float) -> Counts:
 
     report = _h2load(gateway, seconds, *call)
     done = int(_find(r"(\d+) done", report))
-    messages = int(_find(r"\((\d+)\) data", report)) // len(GRPC_MESSAGE)
+    answer_bytes = int(_find(r"recv DATA frame <length=(\d+)", frames))
+    messages = int(_find(r"\((\d+)\) data", report)) // answer_bytes
     failed = max(int(_find(r"(\d+) failed", report)), done - messages)
     return Counts(done, failed, done / seconds)

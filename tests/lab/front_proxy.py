@@ -24,6 +24,7 @@ RECIPES = {
 FRONT_PORT = 80
 CHECK_PORT = 9470
 _APPLICATION_PORT = 3000
+ENVOY_OPTIONS = ("--concurrency", "1", "--disable-hot-restart", "-l", "warn")
 
 
 def find_program(name: str) -> str | None:
@@ -57,7 +58,7 @@ class FrontProxy(Server):
                 recipe.write_text(recipe.read_text().replace("\n{\n", options, 1))
                 return ["run", "--config", recipe]
             case "envoy":
-                return ["-c", recipe, "--concurrency", "1", "--disable-hot-restart", "-l", "warn"]
+                return ["-c", recipe, *ENVOY_OPTIONS]
             case _:
                 return [
                     f"--entryPoints.web.address=:{FRONT_PORT}",
