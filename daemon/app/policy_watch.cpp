@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "app/file_stamp.hpp"
+#include "base/files.hpp"
 #include "policy/parse.hpp"
 
 namespace rlbpf {
@@ -15,10 +16,18 @@ constexpr Nanos kWatchRestWhileOpen = 10 * kSecond;
 
 }  // namespace
 
-PolicyWatch::Stamps PolicyWatch::take_stamps() const {
+PolicyWatch::Stamps PolicyWatch::take_stamps() {
+  // Picking a folder's documents may read the start of its other files, so it waits for a change.
+  Stamps entries;
+  if (const auto names = list_folder(path_)) {
+    for (const std::string& name : *names) entries[name] = stamp_of_file(path_ + "/" + name);
+  }
+  if (entries != listed_) {
+    documents_ = list_documents(path_).value_or(std::vector{path_});
+    listed_ = std::move(entries);
+  }
   Stamps stamps;
-  for (const std::string& path : list_documents(path_).value_or(std::vector{path_}))
-    stamps[path] = stamp_of_file(path);
+  for (const std::string& path : documents_) stamps[path] = stamp_of_file(path);
   for (const std::string& path : named_files_) stamps[path] = stamp_of_file(path);
   return stamps;
 }

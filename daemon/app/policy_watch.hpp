@@ -4,6 +4,7 @@
 #include <optional>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "app/policy_keeper.hpp"
 #include "base/clock.hpp"
@@ -24,11 +25,13 @@ class PolicyWatch {
  private:
   using Stamps = std::map<std::string, std::string>;  // by path
 
-  Stamps take_stamps() const;
+  Stamps take_stamps();
   bool is_at_rest(const Stamps& stamps, Nanos now);
 
   const std::string path_;
   PolicyKeeper& keeper_;
+  std::optional<Stamps> listed_;  // the folder's entries when its documents were picked
+  std::vector<std::string> documents_;
   std::set<std::string> named_files_;
   // Empty at first, as the files may have changed since the keeper read them.
   std::optional<Stamps> handled_;

@@ -30,13 +30,26 @@ void warn_if_set(std::initializer_list<UnreadVariable> variables) {
 }  // namespace
 
 void warn_of_ratelimit_variables(const RunOptions& options) {
-  if (!options.redis) return;
+  if (!options.redis && !options.serves_rls()) return;
   warn_if_set({
       {"REDIS_TYPE", "start the URL with redis+sentinel:// or redis+cluster://", "single"},
       {"REDIS_AUTH", "put the login in the URL, as in redis://user:password@host:6379"},
       {"REDIS_TLS", "start the URL with rediss://"},
+  });
+  if (!options.serves_rls()) return;
+  warn_if_set({
       {"REDIS_PERSECOND", "one Redis counts every limit"},
+      {"BACKEND_TYPE", "counts are shared only through Redis", "redis"},
       {"CACHE_KEY_PREFIX", "use --redis-prefix"},
+      {"CONFIG_TYPE", "rules come from --policy, never by xDS", "file"},
+      {"GRPC_SERVER_USE_TLS", "use --rls-cert and --rls-client-ca"},
+      {"SHADOW_MODE", "limits refuse calls unless the policy has 'mode: shadow'"},
+      {"QUOTA_MODE", "write quota_mode on each descriptor"},
+      {"STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", "each descriptor of a refused call is charged"},
+      {"USE_CALENDAR_MONTH_RATE_LIMIT", "a month has 30 days"},
+      {"LIMIT_RESPONSE_HEADERS_ENABLED", "set enable_x_ratelimit_headers in Envoy"},
+      {"LIMIT_REQUEST_HEADERS_ENABLED", "answers carry no headers"},
+      {"RESPONSE_DYNAMIC_METADATA", "answers carry no dynamic metadata"},
   });
 }
 

@@ -20,7 +20,8 @@ from lab.waiting import wait_for_value, wait_until
 PORTS = [RLS_PORT, RLS_PORT + 1]
 # A busy machine cannot keep Envoy's 20 ms.
 ENVOY_TIMEOUT = "1s"
-PATIENT = ["--redis-timeout", "900ms"]
+# Longer than Envoy waits, so only the deadline of each call can end a wait in time.
+OPTIONS = ["--workers", "1", "--redis-timeout", "1100ms"]
 YEAR = 365 * 86400
 RATELIMIT_FILE = """\
 domain: edge
@@ -44,14 +45,14 @@ class Site:
         self.envoy = Envoy(testbed)
         self.daemons = []
 
-    def start(self, policy, options=PATIENT, attach=None, edit=lambda recipe: recipe):
+    def start(self, policy, attach=None, edit=lambda recipe: recipe):
         """Only the first daemon is attached, as an interface takes one."""
         for port in PORTS:
             daemon = self._testbed.start_daemon(
                 policy,
                 proxy=False,
                 attach=None if self.daemons else attach,
-                options=["--workers", "1", "--rls-listen", endpoint(LOOPBACK, port), *options],
+                options=[*OPTIONS, "--rls-listen", endpoint(LOOPBACK, port)],
                 environment={"REDIS_URL": self._redis.address},
             )
             self.daemons.append(daemon)
@@ -125,7 +126,7 @@ def test_the_documented_policy_has_a_sliding_window_and_bans_in_the_kernel(site,
 
 @pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["stopped", "killed"])
 def test_every_call_is_answered_without_redis(site, redis, fault):
-    site.start(RATELIMIT_FILE, options=[])
+    site.start(RATELIMIT_FILE)
     assert site.statuses(2, "ann") == [200] * 2
 
     redis.send_signal(fault)
