@@ -24,13 +24,15 @@ rlbpf_library(control rlbpf_api rlbpf_limiter rlbpf_net)
 
 rlbpf_library(replay rlbpf_control ZLIB::ZLIB)
 
+rlbpf_library(nginx rlbpf_policy absl::int128)
+
 rlbpf_library(app rlbpf_control rlbpf_metrics)
 rlbpf_embed_text(default.yaml ${PROJECT_SOURCE_DIR}/config/default.yaml)
 
-rlbpf_library(cli rlbpf_app rlbpf_replay CLI11::CLI11)
+rlbpf_library(cli rlbpf_app rlbpf_nginx rlbpf_replay CLI11::CLI11)
 
 # Nothing here runs per request, and optimising it would double the time of a build.
-foreach(library metrics control app)
+foreach(library metrics control nginx app)
   target_compile_options(rlbpf_${library} PRIVATE -O1)
 endforeach()
 set_source_files_properties(cli/command_line.cpp cli/run_options.cpp control/transport.cpp PROPERTIES COMPILE_OPTIONS -O0)

@@ -201,6 +201,18 @@ class CommandLine {
         .add_option("LOG", arguments_.logs, "Common, combined or JSON lines, plain or gzip [standard input]")
         ->type_name("");
     simulate.add_option("--host", arguments_.host, "For the lines that name none")->type_name("NAME");
+
+    CLI::App& importer = add_group(policy, "import", "Print a policy made from nginx's configuration",
+                                   "policy import --from nginx /etc/nginx/nginx.conf > policy.yaml");
+    commands_[&importer] = &import_policy;
+    importer.add_option("--from", "The program whose configuration it is")
+        ->check(CLI::IsMember({"nginx"}))
+        ->required();
+    importer
+        .add_option("FILE", arguments_.policy_path,
+                    "A configuration or the output of 'nginx -T'; - is standard input")
+        ->type_name("")
+        ->required();
   }
 
   void add_watch_commands() {

@@ -55,6 +55,7 @@ Command remove_ban;
 Command list_bans;
 Command explain_request;
 Command simulate_policy;
+Command import_policy;
 Command show_top;
 Command capture_packets;
 Command show_key;

@@ -1,0 +1,17 @@
+#pragma once
+
+#include <vector>
+
+#include "nginx/route.hpp"
+
+namespace rlbpf::nginx {
+
+struct Server {
+  const Directive* directive = nullptr;
+  PathRoutes routes;
+};
+
+// nginx's choice of a server, as sites in order, without those that a later one stands in for.
+std::vector<Site> sites_of(const std::vector<Server>& servers, Notes& notes);
+
+}  // namespace rlbpf::nginx

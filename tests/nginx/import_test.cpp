@@ -1,0 +1,140 @@
+#include "nginx/import.hpp"
+
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+
+namespace rlbpf::nginx {
+namespace {
+
+using testing::Contains;
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::StartsWith;
+
+Result<Import> import_of(const std::string& text) {
+  return read_config_text("n.conf", text).and_then(import_policy);
+}
+
+// From the limits on, or the error.
+std::string imported_rules(const std::string& text) {
+  const auto imported = import_of(text);
+  return imported ? imported->policy.substr(imported->policy.find("\nlimits:")) : imported.error();
+}
+
+std::string with_zone(const std::string& text) {
+  return "limit_req_zone $binary_remote_addr zone=api:1m rate=10r/s;" + text;
+}
+
+TEST(NginxImport, GivesEachRouteItsOwnBurstAndWait) {
+  EXPECT_EQ(imported_rules(with_zone(R"(
+    server {
+      limit_req zone=api burst=5 nodelay;
+      location /same/ { }
+      location /slow { limit_req zone=api burst=5 delay=2; proxy_pass http://127.0.0.1:9000; }
+      location = /health { return 204; }
+    })")),
+            R"(
+limits:
+  # n.conf:1
+  api: {rate: 10/s, burst: 3, wait: 300ms}
+
+routes:
+  # n.conf:6: location = /health
+  - match: {path: /health}
+    respond: {status: 204}
+  # n.conf:5: location /slow
+  - match: {path_prefix: /slow}
+    limits: [api]
+    upstream: [http://127.0.0.1:9000]
+  # n.conf:2: server
+  - limits: [{name: api, burst: 6, wait: 0s}]
+)");
+}
+
+TEST(NginxImport, OrdersServersAndLocationsAsNginxSearchesThem) {
+  EXPECT_EQ(imported_rules(with_zone(R"(
+    server { server_name other.test; }
+    server { server_name free.a.test; }
+    server {
+      server_name .a.test;
+      location ~* \.php$ { limit_req zone=api; }
+      location ^~ /static/ { }
+      location /static/live/ { }
+    })")),
+            R"(
+limits:
+  # n.conf:1
+  api: {rate: 10/s, burst: 1}
+
+routes:
+  # n.conf:3: server
+  - match: {hosts: [free.a.test]}
+    limits: []
+  # n.conf:6: location ~* \.php$
+  - match: {hosts: [a.test, '*.a.test'], path_prefix: /static/live/, path_regex: '(?i)\.php$'}
+    limits: [api]
+  # n.conf:7: location ^~ /static/
+  - match: {hosts: [a.test, '*.a.test'], path_prefix: /static/}
+    limits: []
+  # n.conf:6: location ~* \.php$
+  - match: {hosts: [a.test, '*.a.test'], path_regex: '(?i)\.php$'}
+    limits: [api]
+)");
+}
+
+TEST(NginxImport, TurnsAChainOfMapsIntoConditions) {
+  EXPECT_THAT(imported_rules(R"(
+    geo $outside { default 1; 10.0.0.0/8 0; 10.128.0.0/9 1; }
+    map $outside $client { 1 $binary_remote_addr; }
+    map $request_method $writer { POST $client; PUT $client; }
+    limit_req_zone $writer zone=writes:1m rate=30r/m;
+    limit_req zone=writes;)"),
+              HasSubstr(R"(
+  writes:
+    rate: 30/m
+    burst: 1
+    when: {methods: [POST, PUT]}
+    unless: {methods: [POST, PUT], sources: [10.0.0.0/9]}
+)"));
+}
+
+TEST(NginxImport, NamesWhatItCannotCarryOver) {
+  const auto imported = import_of(R"(limit_req_zone $user zone=users:1m rate=1r/s;
+    server {
+      set $user $cookie_id;
+      location ~ ^/(?!public) { limit_req zone=users; }
+      limit_rate 1k;
+    })");
+  ASSERT_TRUE(imported) << imported.error();
+  EXPECT_THAT(imported->notes,
+              ElementsAre("n.conf:1: the zone 'users' is left out: $user comes from set at n.conf:3",
+                          StartsWith("n.conf:4: this location is left out: RE2"),
+                          StartsWith("n.conf:5: 'limit_rate' is not carried over")));
+  for (const std::string& note : imported->notes) EXPECT_THAT(imported->policy, HasSubstr("#   " + note));
+}
+
+TEST(NginxImport, SendsNothingPastAPasswordToTheBackend) {
+  EXPECT_THAT(imported_rules(with_zone("server { auth_basic x; location / { limit_req zone=api; "
+                                       "proxy_pass http://127.0.0.1:9000; } }")),
+              testing::EndsWith("  - limits: [api]\n"));
+}
+
+TEST(NginxImport, RefusesWhatNginxRefuses) {
+  EXPECT_THAT(imported_rules("limit_req_zone $host zone=a:1m rate=0.5r/s;"),
+              StartsWith("n.conf:1: '0.5r/s' is not a rate"));
+  EXPECT_EQ(imported_rules("server {\n limit_req zone=a; }"),
+            "n.conf:2: no limit_req_zone declares the zone 'a'");
+  EXPECT_THAT(imported_rules(with_zone("limit_req zone=api burst=0;")), StartsWith("n.conf:1: 'burst=0'"));
+}
+
+TEST(NginxImport, GivesUpOnMapsThatMultiply) {
+  std::string text = "map $host $v0 { default $remote_addr; }";
+  for (int i = 1; i <= 60; ++i)
+    text += fmt::format("map $http_h{0} $v{0} {{ yes a$v{1}; default b$v{1}; }}", i, i - 1);
+  const auto imported = import_of(text + "limit_req_zone $v60 zone=z:1m rate=1r/s; limit_req zone=z;");
+  ASSERT_TRUE(imported) << imported.error();
+  EXPECT_THAT(imported->notes, Contains(HasSubstr("too many cases")));
+}
+
+}  // namespace
+}  // namespace rlbpf::nginx
