@@ -54,6 +54,8 @@ Result<std::string> translate(const std::vector<Directive>& http, Notes& notes) 
     server.routes = simplified(std::move(*routes));
   }
   zones.note_unused();
+  if (zones.is_empty())
+    notes.add(*servers[0].directive, "the configuration has no limit_req_zone or limit_conn_zone");
   return policy_text(sites_of(servers, notes), zones.limits(), reader.client_ip(), notes);
 }
 

@@ -108,6 +108,12 @@ class PolicyWriter {
                                route.origins[0]));
         continue;
       }
+      if (differs && outcome.uses.size() > 1) {
+        notes_.add(
+            *limits_[use.limit].zone,
+            fmt::format("the dry run at {} spends this zone's tokens even when another zone would refuse",
+                        route.origins[0]));
+      }
       needs_mode |= differs;
       items.push_back(use_text(use));
     }

@@ -81,8 +81,12 @@ class SiteList {
   }
 
   // A wildcard stands after the names that are exceptions to it, and the default server last.
+  // A name stands with its own wildcard, so that they can share routes.
   std::size_t rank_of(const std::string& host) const {
-    return host.empty() || has_exceptions_.contains(host) ? SIZE_MAX - host.size() : 0;
+    if (host.empty() || has_exceptions_.contains(host)) return SIZE_MAX - host.size();
+    const std::string wildcard = "*." + host;
+    const bool has_wildcard = names_.by_host.contains(wildcard) && has_exceptions_.contains(wildcard);
+    return has_wildcard ? SIZE_MAX - wildcard.size() : 0;
   }
 
   // No host stands for the default server.

@@ -41,6 +41,7 @@ class Zones {
   // Of a limit_req or limit_conn. A zone that cannot be carried over has no uses.
   Result<std::vector<Use>> use(const Directive& directive, const std::string& server_name);
   void note_unused();
+  bool is_empty() const { return zones_.empty(); }
   const std::vector<ZoneLimit>& limits() const { return limits_; }
 
  private:

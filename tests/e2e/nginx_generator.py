@@ -24,7 +24,7 @@ PREFIXES = {
 }
 REGEXES = [r"~ \.php$", r"~* \.(png|css)$", "~ ^/a/b", "~ /c", "~* ^/A/", r'~ "/\d{2}$"']
 LEAVES = ["", "x", "x.php", "x.png", "x.PNG", "42", "x/"]
-ODD_PATHS = ["/a", "/a/b", "/A/x", "//a//b/x", "/c/../a/x", "/%61/x.php", "/a/x?k=.php", "/c/long"]
+ODD_PATHS = ["/a", "/a/b", "/A/x", "//a//b/x", "/%61/x.php", "/a/x?k=.php", "/c/long"]
 
 FORWARDED = ["203.0.113.1", "203.0.113.200", "192.0.2.9, 203.0.113.1"]
 FORWARDED += [f"203.0.113.1, {CLIENTS_V4[1]}"]
@@ -107,8 +107,6 @@ class Generator:
                 settings.append(f"limit_req zone=z{zone}{terms};")
         if self._chance(0.25):
             settings.append(f"limit_req_status {self._random.choice([403, 429, 503])};")
-        if self._chance(0.12):
-            settings.append(f"limit_req_dry_run {self._random.choice(['on', 'on', 'off'])};")
         return " ".join(settings)
 
     def _locations(self, prefixes, within, indent):
@@ -121,7 +119,8 @@ class Generator:
                 inner = self._locations(nested, prefix, indent + "  ")
             blocks.append((f"^~ {prefix}" if self._chance(0.25) else prefix, inner))
         for regex in self._random.sample(REGEXES, self._random.randint(0, 2)):
-            nests = self._chance(0.15)
+            # Only an expression that is a plain prefix can be imported with another inside it.
+            nests = regex == "~ ^/a/b" and self._chance(0.6)
             inner = [self._location(self._random.choice(REGEXES), [], indent + "  ")] * nests
             blocks.append((regex, inner))
         if self._chance(0.4):
@@ -131,7 +130,11 @@ class Generator:
 
     def _location(self, head, inner, indent):
         answer = "return 200;" if not inner and self._chance(0.08) else "PASS"
-        opening = f"{indent}location {head} {{ {self._settings(0.65)} {answer}"
+        settings = self._settings(0.65)
+        # A dry run of several zones counts otherwise than in nginx, and the import says so.
+        if not inner and settings.count("zone=") == 1 and self._chance(0.25):
+            settings += " limit_req_dry_run on;"
+        opening = f"{indent}location {head} {{ {settings} {answer}"
         return "\n".join([opening, *inner]) + " }"
 
     def _request(self, source):

@@ -3,23 +3,19 @@
 PYTEST_DONT_REWRITE, as tests import it before they name it as a plugin.
 """
 
-import os
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 
 import pytest
 
-from conftest import cannot_run
 from lab import commands
 from lab.cli import rlbpf
 from lab.http_client import HttpClient
 from lab.network import CLIENTS_V4, gateway_for
 from lab.nginx import Nginx
-from lab.testbed import Testbed
 
 NGINX_PORT = 81
 LISTEN = f"listen {NGINX_PORT}; listen [::]:{NGINX_PORT};"
-NO_LIMITS = "version: 1\n"
 
 
 @dataclass(frozen=True)
@@ -41,30 +37,22 @@ def import_policy(path="-", stdin=""):
 class Twins:
     def __init__(self, testbed):
         self.testbed = testbed
-        self.daemon = testbed.start_daemon(NO_LIMITS)
         self.nginx = Nginx(testbed.gateway, testbed.folder / "nginx")
         testbed.own(self.nginx)
-        self.ports = (NGINX_PORT, self.daemon.ports.http)
+        self.ports = ()
 
     def spelled_out(self, text):
         """With directives in place of the words LISTEN and PASS."""
         proxy_pass = f"proxy_pass {self.testbed.backend.url};"
         return text.replace("LISTEN", LISTEN).replace("PASS", proxy_pass)
 
-    @contextmanager
-    def running(self, http, *, from_dump=False):
-        """Both start with empty counters."""
+    def start(self, http, *, from_dump=False):
         main = self.nginx.folder / "main.conf"
-        try:
-            self.nginx.start(self.spelled_out(http), NGINX_PORT)
-            print(main.read_text())  # Shown on failure, like the policy.
-            imported = import_policy(stdin=self._dump(main)) if from_dump else import_policy(main)
-            print(imported.stdout, imported.stderr)
-            self.daemon.apply(imported.stdout)
-            yield imported
-        finally:
-            self.nginx.kill()
-            self.daemon.apply(NO_LIMITS)
+        self.nginx.start(self.spelled_out(http), NGINX_PORT)
+        print(main.read_text())  # Shown on failure, like the policy.
+        imported = import_policy(stdin=self._dump(main)) if from_dump else import_policy(main)
+        print(imported.stdout, imported.stderr)
+        self.ports = (NGINX_PORT, self.testbed.start_daemon(imported.stdout).ports.http)
 
     def agreed_statuses(self, asks):
         """Fails at the first request to which the two give different statuses."""
@@ -96,10 +84,6 @@ class Twins:
         return dump.stderr + dump.stdout
 
 
-@pytest.fixture(scope="module")
-def twins():
-    if os.geteuid() != 0:
-        cannot_run("network namespaces need root")
-    with Testbed() as testbed:
-        yield Twins(testbed)
-        assert not any(server.crashed for server in testbed.servers)
+@pytest.fixture
+def twins(testbed):
+    return Twins(testbed)

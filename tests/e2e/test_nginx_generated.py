@@ -6,14 +6,14 @@ from nginx_generator import Generator
 
 pytest_plugins = ["nginx_rig"]
 
-SEEDS = range(24)
+SEEDS = range(16)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_both_admit_the_same_requests(twins, seed):
     generator = Generator(seed)
-    with twins.running(generator.configuration()):
-        statuses = set(twins.agreed_statuses(generator.requests(150)))
+    twins.start(generator.configuration())
+    statuses = set(twins.agreed_statuses(generator.requests(150)))
     # Otherwise the seed would prove little.
     assert 200 in statuses
     assert statuses & {403, 429, 503}

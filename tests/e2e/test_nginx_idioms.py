@@ -1,11 +1,13 @@
 """On configurations as people write them, nginx and the imported policy admit the same requests."""
 
+import re
 import select
 import time
 from contextlib import ExitStack, closing
 
 import pytest
 
+from lab.cli import REPOSITORY
 from lab.network import GATEWAY_V4
 from lab.waiting import TIMEOUT
 from nginx_idioms import FIRST, FREE, IDIOMS, ONE, SECOND, site, zone
@@ -23,8 +25,17 @@ def assert_statuses(twins, steps):
 @pytest.mark.parametrize("idiom", IDIOMS)
 def test_both_admit_the_same_requests(twins, idiom):
     http, steps = IDIOMS[idiom]
-    with twins.running(http):
-        assert_statuses(twins, steps)
+    twins.start(http)
+    assert_statuses(twins, steps)
+
+
+def test_the_manuals_example_is_what_the_import_prints(tmp_path, monkeypatch):
+    page = (REPOSITORY / "docs" / "nginx.md").read_text()
+    config, policy = re.search(r"```nginx\n(.*?)```.*?```yaml\n(.*?)```", page, re.S).groups()
+    (tmp_path / "site.conf").write_text(config)
+    monkeypatch.chdir(tmp_path)
+
+    assert import_policy("site.conf").stdout == policy
 
 
 def test_a_dump_is_imported(twins):
@@ -37,10 +48,10 @@ def test_a_dump_is_imported(twins):
     (folder / "office").write_text(f"{SECOND} 0;\n")
     http = """geo $limited { default 1; include office; }
               map $limited $key { 1 $binary_remote_addr; } include sites/*.conf;"""
-    with twins.running(http + zone(key="$key"), from_dump=True):
-        other = Ask(host="other.test")
-        exempt = Ask(host="other.test", source=SECOND)
-        assert_statuses(twins, [(other, ONE), (Ask(), FREE), (exempt, FREE)])
+    twins.start(http + zone(key="$key"), from_dump=True)
+    other = Ask(host="other.test")
+    exempt = Ask(host="other.test", source=SECOND)
+    assert_statuses(twins, [(other, ONE), (Ask(), FREE), (exempt, FREE)])
 
 
 def send(twins, cleanup, port, target="/"):
@@ -53,28 +64,28 @@ def send(twins, cleanup, port, target="/"):
     [("burst=3", [200, 503, 503]), ("burst=3 delay=2", [200, 200, 200, 503, 503])],
 )
 def test_the_same_number_pass_wait_and_are_refused(twins, terms, answered):
-    with twins.running(zone() + site(f"location / {{ limit_req zone=a {terms}; PASS }}")):
-        for port in twins.ports:
-            with ExitStack() as cleanup:
-                wires = [send(twins, cleanup, port) for _ in range(6)]
-                pending = {wire.socket: wire for wire in wires}
-                statuses = []
-                patience = TIMEOUT
-                while ready := select.select(pending, [], [], patience)[0]:
-                    statuses += [pending.pop(each).message().status for each in ready]
-                    patience = TIMEOUT if len(statuses) < len(answered) else 0.1
-                assert sorted(statuses) == answered, port
+    twins.start(zone() + site(f"location / {{ limit_req zone=a {terms}; PASS }}"))
+    for port in twins.ports:
+        with ExitStack() as cleanup:
+            wires = [send(twins, cleanup, port) for _ in range(6)]
+            pending = {wire.socket: wire for wire in wires}
+            statuses = []
+            patience = TIMEOUT
+            while ready := select.select(pending, [], [], patience)[0]:
+                statuses += [pending.pop(each).message().status for each in ready]
+                patience = TIMEOUT if len(statuses) < len(answered) else 0.1
+            assert sorted(statuses) == answered, port
 
 
 def test_those_that_wait_pass_at_the_rate(twins):
     http = "limit_req_zone $binary_remote_addr zone=a:1m rate=20r/s;"
-    with twins.running(http + site("location / { limit_req zone=a burst=3; PASS }")):
-        for port in twins.ports:
-            with ExitStack() as cleanup:
-                started = time.monotonic()
-                wires = [send(twins, cleanup, port) for _ in range(4)]
-                assert [wire.message().status for wire in wires] == [200] * 4, port
-                assert time.monotonic() - started > 2 / 20, port
+    twins.start(http + site("location / { limit_req zone=a burst=3; PASS }"))
+    for port in twins.ports:
+        with ExitStack() as cleanup:
+            started = time.monotonic()
+            wires = [send(twins, cleanup, port) for _ in range(4)]
+            assert [wire.message().status for wire in wires] == [200] * 4, port
+            assert time.monotonic() - started > 2 / 20, port
 
 
 def test_limit_conn_admits_the_same_number_in_flight(twins):
@@ -82,7 +93,8 @@ def test_limit_conn_admits_the_same_number_in_flight(twins):
         """proxy_buffering off; limit_conn c 2; location / { PASS }
            location /wide { limit_conn c 3; PASS }"""
     )
-    with twins.running(http), ExitStack() as cleanup:
+    twins.start(http)
+    with ExitStack() as cleanup:
         assert_statuses(twins, [(Ask("/wide"), FREE)])
         for port in twins.ports:
             held = [send(twins, cleanup, port, "/held").head().status for _ in range(3)]
@@ -96,6 +108,7 @@ def test_limit_conn_admits_the_same_number_in_flight(twins):
         "location /slow { limit_rate 10k; }",
         "location ~ ^/(?!open) { limit_req zone=a; }",
         "location /own { set $mine $arg_a; limit_req zone=mine; }",
+        "location /try { limit_req_dry_run on; limit_req zone=a; limit_req zone=b; }",
         "location /lua { access_by_lua_block { limit('}') } }",
         "location /old { limit_req zone=a; rewrite ^ /new last; }",
         "location /shut { limit_req zone=a; limit_req_status 444; }",
@@ -105,6 +118,7 @@ def test_limit_conn_admits_the_same_number_in_flight(twins):
 def test_what_is_not_carried_over_is_named_with_its_place(tmp_path, line):
     (tmp_path / "site.conf").write_text(f"location / {{ limit_req zone=a; }}\n\n{line}\n")
     main = tmp_path / "nginx.conf"
-    main.write_text(f"http {{ {zone()} {zone('mine', '$mine')} server {{ include site.conf; }} }}")
+    zones = zone() + zone("b") + zone("mine", "$mine")
+    main.write_text(f"http {{ {zones} server {{ include site.conf; }} }}")
 
     assert f"{tmp_path}/site.conf:3" in import_policy(main).stderr

@@ -4,6 +4,7 @@
 
 #include "fuzz/target.hpp"
 #include "nginx/config.hpp"
+#include "nginx/import.hpp"
 #include "nginx/includes.hpp"
 #include "nginx/lexer.hpp"
 
@@ -47,5 +48,8 @@ void rlbpf::fuzz(std::string_view input) {
   }
   // The includes of a dump never touch the disk.
   const auto config = nginx::read_config_text("input", "# configuration file /main:\n" + std::string(input));
-  if (config) require_expanded(config->directives);
+  if (!config) return;
+  require_expanded(config->directives);
+  const auto import = nginx::import_policy(*config);
+  require(import ? import->policy.contains("version: 1") : !import.error().empty());
 }

@@ -12,7 +12,9 @@ using testing::HasSubstr;
 using testing::StartsWith;
 
 Result<Import> import_of(const std::string& text) {
-  return read_config_text("n.conf", text).and_then(import_policy);
+  const auto config = read_config_text("n.conf", text);
+  RLBPF_CHECK(config);
+  return import_policy(*config);
 }
 
 // From the limits on, or the error.
@@ -71,13 +73,13 @@ routes:
   - match: {hosts: [free.a.test]}
     limits: []
   # n.conf:6: location ~* \.php$
-  - match: {hosts: [a.test, '*.a.test'], path_prefix: /static/live/, path_regex: '(?i)\.php$'}
+  - match: {hosts: ['*.a.test', a.test], path_prefix: /static/live/, path_regex: '(?i)\.php$'}
     limits: [api]
   # n.conf:7: location ^~ /static/
-  - match: {hosts: [a.test, '*.a.test'], path_prefix: /static/}
+  - match: {hosts: ['*.a.test', a.test], path_prefix: /static/}
     limits: []
   # n.conf:6: location ~* \.php$
-  - match: {hosts: [a.test, '*.a.test'], path_regex: '(?i)\.php$'}
+  - match: {hosts: ['*.a.test', a.test], path_regex: '(?i)\.php$'}
     limits: [api]
 )");
 }
