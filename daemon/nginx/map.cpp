@@ -115,14 +115,15 @@ void Map::add_exact(const Piece& source, const std::vector<std::string>& texts, 
 }
 
 void Map::add_patterns(const Piece& source, std::vector<Branch>& out) const {
-  std::optional<bool> last_ignores_case;  // if the last branch can take another expression
+  bool last_can_join = false;
+  bool last_ignores_case = false;
   for (const auto& [regex, value] : patterns_) {
     const bool ignores_case = regex.text().starts_with("(?i)");
     const std::string bare = regex.text().substr(ignores_case ? 4 : 0);
     // nginx tries no expression on an empty source.
     const bool needs_guard = source.kind == Piece::Kind::header && regex.matches("");
     const bool can_join = !needs_guard && !bare.contains("(?") && !bare.contains("\\Q");
-    if (can_join && last_ignores_case == ignores_case && out.back().value == value &&
+    if (can_join && last_can_join && last_ignores_case == ignores_case && out.back().value == value &&
         out.back().condition.tests[0].regex.size() < kJoinedRegexSize) {
       TextTest& test = out.back().condition.tests[0];
       test.regex += "|" + bare;
@@ -133,7 +134,8 @@ void Map::add_patterns(const Piece& source, std::vector<Branch>& out) const {
     tests[0].start = regex.start();
     if (needs_guard) tests.push_back(TextTest::has_header(source.text));
     out.push_back({{.tests = std::move(tests)}, value});
-    last_ignores_case = can_join ? std::optional(ignores_case) : std::nullopt;
+    last_can_join = can_join;
+    last_ignores_case = ignores_case;
   }
 }
 
