@@ -1,4 +1,4 @@
-// Token buckets: tokens in this CPU's hand first, then the ledger.
+// Token buckets: the tokens that this CPU has borrowed first, then the ledger.
 #pragma once
 
 #include "ledger.h"
@@ -90,32 +90,32 @@ RLBPF_INLINE __u64 hash_of(struct rlbpf_address client) {
 }
 
 // Whether the packet is within its rule's buckets, which it then pays.
-RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule_index) {
+RLBPF_INLINE bool pay(struct flow_entry* entry, const struct packet* packet, __u32 rule_index) {
   rule_t* rule = &config.rules[rule_index];
   const __u32 packets = rule->packets.price ? packet->count : 0;
   const __u32 bytes = rule->bytes.price ? packet->bytes : 0;
-  if (hand->packets < packets || hand->bytes < bytes) {
+  if (entry->packets < packets || entry->bytes < bytes) {
     const struct rlbpf_address client = client_of(packet, rule_index);
     const __u64 hash = hash_of(client);
     __s64 drawn = 1;
     __u64 drawn_packets = 0;
     __u64 drawn_bytes = 0;
-    if (hand->packets < packets) {
-      drawn = draw(hash, rule_index, false, packets - hand->packets, hand->tick_packets);
+    if (entry->packets < packets) {
+      drawn = draw(hash, rule_index, false, packets - entry->packets, entry->tick_packets);
       if (drawn > 0) drawn_packets = drawn;
     }
-    if (drawn > 0 && hand->bytes < bytes) {
-      drawn = draw(hash, rule_index, true, bytes - hand->bytes, hand->tick_bytes);
+    if (drawn > 0 && entry->bytes < bytes) {
+      drawn = draw(hash, rule_index, true, bytes - entry->bytes, entry->tick_bytes);
       if (drawn > 0) drawn_bytes = drawn;
     }
     if (drawn <= 0) {
-      // A refused packet costs nothing, and tokens kept here would be lost with the hand.
+      // A refused packet costs nothing, and tokens kept here would be lost with the entry.
       if (drawn_packets) refund(hash, rule_index, drawn_packets);
-      if (drawn == DRAW_REFUSED_THIS_TICK) hand->state |= HAND_REFUSING;
+      if (drawn == DRAW_REFUSED_THIS_TICK) entry->state |= ENTRY_REFUSING;
       return false;
     }
-    hand->packets += drawn_packets;
-    hand->bytes += drawn_bytes;
+    entry->packets += drawn_packets;
+    entry->bytes += drawn_bytes;
     if (config.any_shared && rule->shared) {
       if (drawn_packets >> 32)
         report_usage(client, rlbpf_bucket_hash(hash, rule->packets.salt), rule_index, false,
@@ -124,9 +124,9 @@ RLBPF_INLINE bool pay(struct hand* hand, const struct packet* packet, __u32 rule
         report_usage(client, rlbpf_bucket_hash(hash, rule->bytes.salt), rule_index, true, drawn_bytes >> 32);
     }
   }
-  hand->packets -= packets;
-  hand->bytes -= bytes;
-  hand->tick_packets += packets;
-  hand->tick_bytes += bytes;
+  entry->packets -= packets;
+  entry->bytes -= bytes;
+  entry->tick_packets += packets;
+  entry->tick_bytes += bytes;
   return true;
 }

@@ -65,8 +65,8 @@ RLBPF_INLINE int examine_flow(void* context, enum hook hook, const struct transp
                   : ~0ULL;
   if (!flow.has_ports && (has_ports(flow.protocol) || !transport->protocol_known)) {
     packet->candidates &= met;
-    packet->guesses |= config.source_port_rules | config.reply_rules | config.not_reply_rules;
-    packet->guesses &= packet->candidates;
+    packet->uncertain |= config.source_port_rules | config.reply_rules | config.not_reply_rules;
+    packet->uncertain &= packet->candidates;
     return 0;
   }
   if (config.source_port_rules)

@@ -50,7 +50,7 @@ RLBPF_INLINE bool parse_any(void* context, enum hook hook, bool has_ethernet, st
       if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)) break;
       // Linux strips any number of priority tags, so a tall stack must not be a way past the rules.
       if (tags == MOST_VLAN_TAGS) {
-        guess_rules(&transport, packet);
+        mark_uncertain_rules(&transport, packet);
         return true;
       }
       transport.offset += 4;
@@ -91,7 +91,7 @@ RLBPF_INLINE void narrow_to_interface(void* context, enum hook hook, struct pack
   if (!config.interface_rules) return;
   const __u64 met = rules_for_arrival(context, hook);
   packet->candidates &= met;
-  packet->guesses &= met;
+  packet->uncertain &= met;
   handshake->candidates &= met;
 }
 

@@ -12,7 +12,7 @@ RLBPF_INLINE bool counts_handshakes(__u32 rule) {
 // Whether the source has a token for the handshake that this SYN begins. Global, so that it is verified once.
 __noinline int may_connect(const struct packet* packet, __u32 rule_index) {
   // No honest packet hides its flags, and this one could be an ACK that would never be charged.
-  if (!packet || packet->guesses) return false;
+  if (!packet || packet->uncertain) return false;
   meter_t* meter = &config.rules[rule_index % RLBPF_MOST_USER_RULES].packets;
   __u64 tag = 0;
   struct rlbpf_entry* entry = find_entry(hash_of(client_of(packet, rule_index)), meter, &tag);
@@ -33,7 +33,7 @@ __noinline int pay_for_handshake(const struct packet* ack, const struct handshak
   __u64 rule = choose_rule(&syn);
   KEEP_IN_REGISTER(rule);
   if (rule >= RLBPF_MOST_USER_RULES || !counts_handshakes(rule)) return true;
-  struct hand empty = {};
+  struct flow_entry empty = {};
   if (!pay(&empty, &syn, rule) && config.rules[rule].enforced) {
     count(ack, rule, false);
     return false;

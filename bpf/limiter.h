@@ -16,7 +16,7 @@ enum verdict {
   VERDICT_CONNECT,  // a SYN that a rule for handshakes lets in, which the cookie stage may answer
 };
 
-// Never 0, which marks an unused hand.
+// Never 0, which marks an unused entry.
 RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
   return packet->control << 2 | packet->is_v6 << 1 | 1;
 }
@@ -29,105 +29,107 @@ RLBPF_INLINE enum verdict drop_banned(const struct packet* packet, __u32 counter
 }
 
 // Everything that a remembered refusal does not settle.
-RLBPF_INLINE int judge_slowly(void* context, enum hook hook, const struct packet* packet, struct hand* hand,
-                              int same_flow, __u64 state) {
-  if (!packet || !hand) return VERDICT_PASS;
-  const __u64 banned_state = state | HAND_BANNED | (__u32)packet->port << HAND_PORT_SHIFT;
-  if (same_flow && (hand->state & ~(__u64)HAND_AT_ENTRANCE) == banned_state &&
-      (!(hand->state & HAND_AT_ENTRANCE) || find_entrance(context, hook, packet, hand->destination)))
-    return drop_banned(packet, hand->packets);
+RLBPF_INLINE int decide_uncached(void* context, enum hook hook, const struct packet* packet,
+                                 struct flow_entry* entry, int same_flow, __u64 state) {
+  if (!packet || !entry) return VERDICT_PASS;
+  const __u64 banned_state = state | ENTRY_BANNED | (__u32)packet->port << ENTRY_PORT_SHIFT;
+  if (same_flow && (entry->state & ~(__u64)ENTRY_AT_ENTRANCE) == banned_state &&
+      (!(entry->state & ENTRY_AT_ENTRANCE) || find_entrance(context, hook, packet, entry->destination)))
+    return drop_banned(packet, entry->packets);
   keep_sampling(state >> 32);
-  const __u32 ticks_idle = (state >> 32) - (hand->state >> 32);
-  if (!same_flow || (__u32)state != ((__u32)hand->state & ~HAND_REFUSING)) {
+  const __u32 ticks_idle = (state >> 32) - (entry->state >> 32);
+  if (!same_flow || (__u32)state != ((__u32)entry->state & ~ENTRY_REFUSING)) {
     __u64 chosen = choose_rule(packet);
     KEEP_IN_REGISTER(chosen);
-    *hand = (struct hand){
+    *entry = (struct flow_entry){
         .source = packet->source,
         .candidates = packet->candidates,
-        .guesses = packet->guesses,
+        .uncertain = packet->uncertain,
         .rule = chosen,
         .refused_pass = !(chosen < RLBPF_RULE_DENY ? config.rules[chosen].enforced : config.deny_enforced)};
   } else if (ticks_idle != 0) {
-    // An idle hand's loan lapses, or a client could hoard one at each of its addresses.
-    if (ticks_idle > 1) hand->packets = hand->bytes = 0;
-    hand->tick_packets = hand->tick_bytes = hand->clear_of_bans = 0;
+    // An idle entry's loan lapses, or a client could hoard one at each of its addresses.
+    if (ticks_idle > 1) entry->packets = entry->bytes = 0;
+    entry->tick_packets = entry->tick_bytes = entry->clear_of_bans = 0;
   }
-  if (config.bans_enforced && !hand->clear_of_bans && hand->rule != RLBPF_RULE_ALLOW) {
+  if (config.bans_enforced && !entry->clear_of_bans && entry->rule != RLBPF_RULE_ALLOW) {
     const int counter = find_client_ban(packet);
     if (counter >= ONLY_AT_ENTRANCES) {
       const __u64 destination = find_entrance(context, hook, packet, 0);
       if (destination) {
-        hand->state = banned_state | HAND_AT_ENTRANCE;
-        hand->destination = destination;
-        hand->packets = counter - ONLY_AT_ENTRANCES;
-        return drop_banned(packet, hand->packets);
+        entry->state = banned_state | ENTRY_AT_ENTRANCE;
+        entry->destination = destination;
+        entry->packets = counter - ONLY_AT_ENTRANCES;
+        return drop_banned(packet, entry->packets);
       }
     } else if (counter >= 0 && packet->control) {
       // A wide ban may hold the host's own router, so these are limited and not dropped.
-      if (hand->rule != packet->control) hand->packets = hand->bytes = 0;
-      hand->rule = packet->control;
-      hand->refused_pass = 0;
+      if (entry->rule != packet->control) entry->packets = entry->bytes = 0;
+      entry->rule = packet->control;
+      entry->refused_pass = 0;
     } else if (counter >= 0) {
-      hand->state = banned_state;
-      hand->packets = counter;
+      entry->state = banned_state;
+      entry->packets = counter;
       return drop_banned(packet, counter);
     }
-    hand->clear_of_bans = counter == NOT_BANNED;
+    entry->clear_of_bans = counter == NOT_BANNED;
   }
-  __u64 rule = hand->rule;
+  __u64 rule = entry->rule;
   KEEP_IN_REGISTER(rule);
-  hand->state = state | (rule == RLBPF_RULE_DENY ? HAND_REFUSING : 0);
+  entry->state = state | (rule == RLBPF_RULE_DENY ? ENTRY_REFUSING : 0);
   const bool within_limit = rule >= RLBPF_RULE_DENY   ? rule != RLBPF_RULE_DENY
                             : counts_handshakes(rule) ? may_connect(packet, rule)
-                                                      : pay(hand, packet, rule);
+                                                      : pay(entry, packet, rule);
   count(packet, rule, within_limit);
-  if (config.syn_cookies && within_limit && counts_handshakes(rule) && !hand->refused_pass)
+  if (config.syn_cookies && within_limit && counts_handshakes(rule) && !entry->refused_pass)
     return VERDICT_CONNECT;
-  return within_limit || hand->refused_pass ? VERDICT_PASS : VERDICT_DROP;
+  return within_limit || entry->refused_pass ? VERDICT_PASS : VERDICT_DROP;
 }
 
 // Global, so that they are verified once.
-__noinline int judge_slowly_xdp(struct xdp_md* xdp, const struct packet* packet, struct hand* hand,
-                                int same_flow, __u64 state) {
-  return judge_slowly(xdp, HOOK_XDP, packet, hand, same_flow, state);
+__noinline int decide_uncached_xdp(struct xdp_md* xdp, const struct packet* packet, struct flow_entry* entry,
+                                   int same_flow, __u64 state) {
+  return decide_uncached(xdp, HOOK_XDP, packet, entry, same_flow, state);
 }
 
-__noinline int judge_slowly_tc(struct __sk_buff* skb, const struct packet* packet, struct hand* hand,
-                               int same_flow, __u64 state) {
-  return judge_slowly(skb, HOOK_TC, packet, hand, same_flow, state);
+__noinline int decide_uncached_tc(struct __sk_buff* skb, const struct packet* packet,
+                                  struct flow_entry* entry, int same_flow, __u64 state) {
+  return decide_uncached(skb, HOOK_TC, packet, entry, same_flow, state);
 }
 
-RLBPF_INLINE enum verdict judge(void* context, enum hook hook, const struct packet* packet) {
+RLBPF_INLINE enum verdict decide(void* context, enum hook hook, const struct packet* packet) {
   const __u64 state = (__u64)clock_tick() << 32 | kind_of(packet);
   const __u64 folded = (packet->source.high + packet->candidates) * config.seeds[2] ^ packet->source.low;
-  struct hand* hand = element(&hands, ((folded ^ folded >> 32) * config.seeds[3]) >> (64 - RLBPF_HAND_BITS));
-  if (!hand) return VERDICT_PASS;
-  const bool same_flow = hand->source.low == packet->source.low && hand->source.high == packet->source.high &&
-                         hand->candidates == packet->candidates && hand->guesses == packet->guesses;
-  if (likely(same_flow && hand->state == (state | HAND_REFUSING))) {
-    count(packet, hand->rule, false);
-    return hand->refused_pass ? VERDICT_PASS : VERDICT_DROP;
+  struct flow_entry* entry =
+      element(&flow_cache, ((folded ^ folded >> 32) * config.seeds[3]) >> (64 - RLBPF_FLOW_CACHE_BITS));
+  if (!entry) return VERDICT_PASS;
+  const bool same_flow = entry->source.low == packet->source.low &&
+                         entry->source.high == packet->source.high &&
+                         entry->candidates == packet->candidates && entry->uncertain == packet->uncertain;
+  if (likely(same_flow && entry->state == (state | ENTRY_REFUSING))) {
+    count(packet, entry->rule, false);
+    return entry->refused_pass ? VERDICT_PASS : VERDICT_DROP;
   }
   const struct packet copy = *packet;
-  return hook == HOOK_XDP ? judge_slowly_xdp(context, &copy, hand, same_flow, state)
-                          : judge_slowly_tc(context, &copy, hand, same_flow, state);
+  return hook == HOOK_XDP ? decide_uncached_xdp(context, &copy, entry, same_flow, state)
+                          : decide_uncached_tc(context, &copy, entry, same_flow, state);
 }
 
-RLBPF_INLINE enum verdict judge_frame(void* context, enum hook hook, bool has_ethernet) {
+RLBPF_INLINE enum verdict decide_frame(void* context, enum hook hook, bool has_ethernet) {
   struct packet common = {.count = 1};
-  if (likely(parse_common(context, hook, has_ethernet, &common))) return judge(context, hook, &common);
+  if (likely(parse_common(context, hook, has_ethernet, &common))) return decide(context, hook, &common);
   struct packet other = {};
   struct handshake handshake = {};
   const bool has_source = hook == HOOK_XDP ? parse_any_xdp(context, has_ethernet, &other, &handshake)
                                            : parse_any_tc(context, has_ethernet, &other, &handshake);
   if (config.handshake_rules && handshake.name && !pay_for_handshake(&other, &handshake)) return VERDICT_DROP;
-  if (has_source) return judge(context, hook, &other);
+  if (has_source) return decide(context, hook, &other);
   count(&other, RLBPF_RULE_UNMATCHED, true);
   return VERDICT_PASS;
 }
 
 RLBPF_INLINE int run_at_xdp(struct xdp_md* xdp, bool has_ethernet) {
-  const enum verdict verdict = judge_frame(xdp, HOOK_XDP, has_ethernet);
+  const enum verdict verdict = decide_frame(xdp, HOOK_XDP, has_ethernet);
   if (verdict == VERDICT_DROP) {
     if (config.capturing) capture_drop(xdp, HOOK_XDP, has_ethernet);
     return XDP_DROP;
@@ -139,7 +141,7 @@ RLBPF_INLINE int run_at_xdp(struct xdp_md* xdp, bool has_ethernet) {
 
 RLBPF_INLINE int run_at_tc(struct __sk_buff* skb, bool has_ethernet) {
   // TC_ACT_UNSPEC hands the packet to the filters that follow, where TC_ACT_OK would hide it from them.
-  if (judge_frame(skb, HOOK_TC, has_ethernet) != VERDICT_DROP) return TC_ACT_UNSPEC;
+  if (decide_frame(skb, HOOK_TC, has_ethernet) != VERDICT_DROP) return TC_ACT_UNSPEC;
   if (config.capturing) capture_drop(skb, HOOK_TC, has_ethernet);
   return TC_ACT_SHOT;
 }

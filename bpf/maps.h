@@ -5,22 +5,23 @@
 #include "array.h"
 
 enum {
-  HAND_REFUSING = 1 << 30,
-  HAND_BANNED = 1 << 29,       // for the tick and the port in `state`; `packets` is then the ban's counter
-  HAND_AT_ENTRANCE = 1 << 28,  // that ban is known to hold only for `destination`
-  HAND_PORT_SHIFT = 12,
+  ENTRY_REFUSING = 1 << 30,
+  ENTRY_BANNED = 1 << 29,       // for the tick and the port in `state`; `packets` is then the ban's counter
+  ENTRY_AT_ENTRANCE = 1 << 28,  // that ban is known to hold only for `destination`
+  ENTRY_PORT_SHIFT = 12,
 };
 
-// What one CPU remembers of one source and kind of packet, so that most packets need nothing shared.
-struct hand {
+// An entry of the flow cache: what one CPU remembers of one source and kind of packet, so that most packets
+// need nothing shared.
+struct flow_entry {
   struct rlbpf_address source;
   __u64 candidates;
-  __u64 guesses;
-  __u64 state;  // the kind of packet, the tick above it, and HAND_REFUSING if it is refused for that tick
+  __u64 uncertain;
+  __u64 state;  // the kind of packet, the tick above it, and ENTRY_REFUSING if it is refused for that tick
   __u32 rule;
   __u16 refused_pass;   // the rule only detects
   __u16 clear_of_bans;  // until the tick changes
-  __u32 packets;        // tokens in hand
+  __u32 packets;        // borrowed tokens
   __u32 bytes;
   union {
     struct {
@@ -30,7 +31,7 @@ struct hand {
     __u64 destination;  // a digest
   };
 };
-RLBPF_ASSERT_SIZE(hand, 64);
+RLBPF_ASSERT_SIZE(flow_entry, 64);
 
 // The rules that a datagram's first fragment could match. CPUs write it without a lock: `check` is the
 // datagram's hash xor `candidates`, so a torn note reads as no note.
@@ -47,10 +48,10 @@ ARRAY_MAP(ledger, BPF_MAP_TYPE_ARRAY, struct rlbpf_set, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(spans, BPF_MAP_TYPE_ARRAY, struct rlbpf_span, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(v4_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v4_range, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(v6_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v6_range, 1, BPF_F_MMAPABLE);
-ARRAY_MAP(standings, BPF_MAP_TYPE_ARRAY, struct rlbpf_standing, 1, BPF_F_MMAPABLE);
+ARRAY_MAP(address_classes, BPF_MAP_TYPE_ARRAY, struct rlbpf_address_class, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGMENT_BITS, 0);
 ARRAY_MAP(handshakes, BPF_MAP_TYPE_ARRAY, __u64, 1 << RLBPF_HANDSHAKE_BITS, 0);
-ARRAY_MAP(hands, BPF_MAP_TYPE_PERCPU_ARRAY, struct hand, 1 << RLBPF_HAND_BITS, 0);
+ARRAY_MAP(flow_cache, BPF_MAP_TYPE_PERCPU_ARRAY, struct flow_entry, 1 << RLBPF_FLOW_CACHE_BITS, 0);
 ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
 // The kernel empties it when the daemon exits.
 ARRAY_MAP(cookie_stage, BPF_MAP_TYPE_PROG_ARRAY, __u32, 1, 0);

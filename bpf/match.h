@@ -5,7 +5,7 @@
 
 enum { MOST_SEARCH_STEPS = 24 };
 
-RLBPF_INLINE __u32 v4_standing(__u32 address) {
+RLBPF_INLINE __u32 v4_class(__u32 address) {
   const struct rlbpf_span* span = element(&spans, address >> config.v4_index_shift);
   if (!span) return 0;
   __u32 first = span->first;
@@ -21,10 +21,10 @@ RLBPF_INLINE __u32 v4_standing(__u32 address) {
     }
   }
   const struct rlbpf_v4_range* found = element(&v4_ranges, first);
-  return found ? found->standing : 0;
+  return found ? found->class_index : 0;
 }
 
-RLBPF_INLINE __u32 v6_standing(__u64 high, __u64 low) {
+RLBPF_INLINE __u32 v6_class(__u64 high, __u64 low) {
   // Read through a map, since the verifier would walk every path of a search whose bounds it knows.
   const struct rlbpf_span* span = element(&spans, 1U << (32 - config.v4_index_shift));
   if (!span) return 0;
@@ -41,7 +41,7 @@ RLBPF_INLINE __u32 v6_standing(__u64 high, __u64 low) {
     }
   }
   const struct rlbpf_v6_range* found = element(&v6_ranges, first);
-  return found ? found->standing : 0;
+  return found ? found->class_index : 0;
 }
 
 RLBPF_INLINE __u32 lowest_bit(__u64 mask) {
@@ -63,19 +63,19 @@ __noinline __u32 strictest_of(__u64 rules) {
 
 // Of the rules up to the first that surely matches, the strictest: hiding a header must gain a sender
 // nothing.
-RLBPF_INLINE __u32 first_rule(__u64 rules, __u64 guesses) {
-  if (likely(!guesses)) return lowest_bit(rules);
-  const __u64 certain = rules & ~guesses;
+RLBPF_INLINE __u32 first_rule(__u64 rules, __u64 uncertain) {
+  if (likely(!uncertain)) return lowest_bit(rules);
+  const __u64 certain = rules & ~uncertain;
   return strictest_of(rules & (certain ^ (certain - 1))) & 63;
 }
 
-// A NAT64 client's IPv4 address adds its rules to `standing`, and has the last word on the lists. Global,
-// so that it is verified once.
-__noinline int add_v4_standing(__u32 address, struct rlbpf_standing* standing) {
-  const struct rlbpf_standing* own = element(&standings, v4_standing(address));
-  if (!own || !standing) return 0;
-  standing->rules |= own->rules;
-  if (own->list != RLBPF_RULE_UNMATCHED) standing->list = own->list;
+// A NAT64 client's IPv4 address adds its rules to `address_class`, and has the last word on the lists.
+// Global, so that it is verified once.
+__noinline int add_v4_class(__u32 address, struct rlbpf_address_class* address_class) {
+  const struct rlbpf_address_class* own = element(&address_classes, v4_class(address));
+  if (!own || !address_class) return 0;
+  address_class->rules |= own->rules;
+  if (own->list != RLBPF_RULE_UNMATCHED) address_class->list = own->list;
   return 0;
 }
 
@@ -83,24 +83,24 @@ RLBPF_INLINE __u32 choose_rule(const struct packet* packet) {
   const __u64 low = bpf_be64_to_cpu(packet->source.low);
   __u32 index = 0;
   if (packet->is_v6) {
-    if (config.v6_ranges) index = v6_standing(bpf_be64_to_cpu(packet->source.high), low);
+    if (config.v6_ranges) index = v6_class(bpf_be64_to_cpu(packet->source.high), low);
   } else if (config.v4_ranges) {
-    index = v4_standing((__u32)low);
+    index = v4_class((__u32)low);
   }
-  struct rlbpf_standing standing = {config.unlisted_rules, RLBPF_RULE_UNMATCHED};
+  struct rlbpf_address_class address_class = {config.unlisted_rules, RLBPF_RULE_UNMATCHED};
   if (index) {
-    const struct rlbpf_standing* listed = element(&standings, index);
+    const struct rlbpf_address_class* listed = element(&address_classes, index);
     if (!listed) return RLBPF_RULE_UNMATCHED;
-    standing = *listed;
+    address_class = *listed;
   }
-  if (config.v4_ranges && is_nat64(packet)) add_v4_standing((__u32)low, &standing);
-  if (standing.list == RLBPF_RULE_ALLOW) return RLBPF_RULE_ALLOW;
-  const bool denied = standing.list == RLBPF_RULE_DENY;
+  if (config.v4_ranges && is_nat64(packet)) add_v4_class((__u32)low, &address_class);
+  if (address_class.list == RLBPF_RULE_ALLOW) return RLBPF_RULE_ALLOW;
+  const bool denied = address_class.list == RLBPF_RULE_DENY;
   // Feeds often list private ranges, and with them the host's own router.
   if (denied && config.deny_enforced) return packet->control ?: RLBPF_RULE_DENY;
-  const __u64 rules = packet->candidates & standing.rules;
+  const __u64 rules = packet->candidates & address_class.rules;
   if (!rules) return denied ? RLBPF_RULE_DENY : RLBPF_RULE_UNMATCHED;
-  const __u32 rule = first_rule(rules, packet->guesses);
+  const __u32 rule = first_rule(rules, packet->uncertain);
   // A deny list that only detects must not free a source from a rule that blocks.
   if (config.rules[rule].enforced) return packet->control ?: rule;
   return denied ? RLBPF_RULE_DENY : rule;

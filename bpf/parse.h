@@ -28,11 +28,11 @@ enum {
 struct packet {
   struct rlbpf_address source;
   __u64 candidates;
-  __u64 guesses;  // the candidates that depend on a header which could not be read
-  __u16 control;  // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
-  __u16 network;  // where the IP header is in the frame
-  __u32 count;    // more than 1 if the kernel has merged packets
-  __u32 bytes;    // from the IP header on, over all merged packets
+  __u64 uncertain;  // the candidates that depend on a header which could not be read
+  __u16 control;    // RLBPF_RULE_NEIGHBOURS, RLBPF_RULE_PATH_MTU or 0
+  __u16 network;    // where the IP header is in the frame
+  __u32 count;      // more than 1 if the kernel has merged packets
+  __u32 bytes;      // from the IP header on, over all merged packets
   __u16 is_v6;
   __u16 port;  // the destination; 0 if there is none that can be read
 };
@@ -290,7 +290,7 @@ RLBPF_INLINE __u32 control_rule(const struct transport* transport, bool is_v6, _
 }
 
 // What cannot be read could be anything, so it is a candidate for every rule that it might match.
-RLBPF_INLINE void guess_rules(const struct transport* transport, struct packet* packet) {
+RLBPF_INLINE void mark_uncertain_rules(const struct transport* transport, struct packet* packet) {
   const __u64 by_protocol =
       config.protocol_rules[transport->protocol_known ? transport->protocol : RESERVED_PROTOCOL];
   packet->candidates = transport->protocol_known ? by_protocol : config.all_rules;
@@ -299,14 +299,14 @@ RLBPF_INLINE void guess_rules(const struct transport* transport, struct packet* 
     if (packet->is_v6) packet->candidates |= config.bandwidth_rules;
     packet->candidates &= config.not_syn_rules;
   }
-  packet->guesses =
+  packet->uncertain =
       packet->candidates & ~(by_protocol & config.portless_rules & config.syn_rules & config.not_syn_rules);
 }
 
 RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct transport* transport,
                                   struct packet* packet) {
   if (transport->later_fragment || !transport->protocol_known) {
-    guess_rules(transport, packet);
+    mark_uncertain_rules(transport, packet);
     return;
   }
   const __u8 protocol = transport->protocol;
@@ -323,7 +323,7 @@ RLBPF_INLINE void parse_transport(void* context, enum hook hook, const struct tr
     if (protocol == IPPROTO_UDP && !transport->datagram && is_dhcp_answer(packet, header))
       packet->control = RLBPF_RULE_NEIGHBOURS;
   } else {
-    guess_rules(transport, packet);
+    mark_uncertain_rules(transport, packet);
   }
   if (hook == HOOK_TC)
     count_segments(context, transport->offset - transport->network + transport_header_bytes(protocol, header),
@@ -337,11 +337,11 @@ RLBPF_INLINE void follow_fragments(const struct transport* transport, struct pac
   if (!note) return;
   if (!transport->later_fragment) {
     note->candidates = packet->candidates;
-    note->check = packet->candidates ^ (packet->guesses ? 0 : transport->datagram);
+    note->check = packet->candidates ^ (packet->uncertain ? 0 : transport->datagram);
     return;
   }
   const __u64 candidates = READ_ONCE(note->candidates);
   if ((READ_ONCE(note->check) ^ candidates) != transport->datagram) return;
   packet->candidates = candidates;
-  packet->guesses = 0;
+  packet->uncertain = 0;
 }

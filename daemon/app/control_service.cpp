@@ -11,7 +11,7 @@
 #include "base/text.hpp"
 #include "base/version.hpp"
 #include "control/messages.hpp"
-#include "control/outline.hpp"
+#include "control/redacted_policy.hpp"
 
 namespace rlbpf {
 namespace {

@@ -4,7 +4,7 @@
 #include <memory>
 #include <mutex>
 
-#include "app/ban_keeper.hpp"
+#include "app/ban_manager.hpp"
 #include "app/deny_gaps.hpp"
 #include "app/options.hpp"
 #include "kernel/rule_interfaces.hpp"
@@ -19,7 +19,7 @@ class Enforcer {
  public:
   // `kernel` and `proxy` may be null.
   Enforcer(const RunOptions& options, const KeyTable& keys, Resolver& resolver, PacketLimiter* kernel,
-           Server* proxy, BanKeeper& bans)
+           Server* proxy, BanManager& bans)
       : options_(options), keys_(keys), resolver_(resolver), kernel_(kernel), proxy_(proxy), bans_(bans) {}
 
   // Calls `commit` once the kernel has accepted the policy, and switches only if that succeeds.
@@ -51,7 +51,7 @@ class Enforcer {
   Resolver& resolver_;
   PacketLimiter* const kernel_;
   Server* const proxy_;
-  BanKeeper& bans_;
+  BanManager& bans_;
 
   std::mutex mutex_;
   std::vector<Prefix> exempt_;

@@ -98,7 +98,7 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
                                                  gateway->kernel.get(), gateway->proxy.get(), *gateway->bans);
   RLBPF_CHECK(gateway->policies.start());
   if (gateway->fleet)
-    gateway->fleet->share_bans(std::bind_front(&BanKeeper::receive, gateway->bans.get()),
+    gateway->fleet->share_bans(std::bind_front(&BanManager::receive, gateway->bans.get()),
                                std::move(own_bans));
   if (gateway->fleet) {
     gateway->member = std::make_unique<FleetMember>(*gateway, std::move(fleet_key));
@@ -108,10 +108,10 @@ Result<std::unique_ptr<Gateway>> Gateway::open(const RunOptions& options, EventL
 }
 
 void Gateway::open_bans(const std::vector<Port>& ports) {
-  BanKeeper::Parts parts{.list = services.bans,
-                         .state_folder = options.state_folder,
-                         .identity = identity,
-                         .kernel = kernel ? &kernel->bans() : nullptr};
+  BanManager::Parts parts{.list = services.bans,
+                          .state_folder = options.state_folder,
+                          .identity = identity,
+                          .kernel = kernel ? &kernel->bans() : nullptr};
   std::set<std::uint16_t> numbers;
   for (const Port& port : ports) {
     if (port.settings.role == Role::proxy) numbers.insert(port.endpoint.port);
@@ -123,8 +123,8 @@ void Gateway::open_bans(const std::vector<Port>& ports) {
   parts.publish = [this](const Ban& ban) {
     if (fleet) fleet->publish(ban);
   };
-  bans = std::make_unique<BanKeeper>(std::move(parts));
-  services.convict = std::bind_front(&BanKeeper::convict, bans.get());
+  bans = std::make_unique<BanManager>(std::move(parts));
+  services.convict = std::bind_front(&BanManager::convict, bans.get());
 }
 
 Result<> Gateway::open_fleet() {

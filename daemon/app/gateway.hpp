@@ -4,11 +4,11 @@
 #include <memory>
 
 #include "app/enforcer.hpp"
-#include "app/feed_keeper.hpp"
+#include "app/feed_manager.hpp"
 #include "app/identity.hpp"
 #include "app/options.hpp"
 #include "app/persistent_counts.hpp"
-#include "app/policy_keeper.hpp"
+#include "app/policy_manager.hpp"
 #include "app/ports.hpp"
 #include "metrics/exposition.hpp"
 
@@ -46,10 +46,10 @@ class Gateway {
   ProxyServices services;
   std::unique_ptr<Server> proxy;
   std::unique_ptr<Server> admin;
-  std::unique_ptr<BanKeeper> bans;
+  std::unique_ptr<BanManager> bans;
   std::unique_ptr<Enforcer> enforcer;
-  FeedKeeper feeds{options.state_folder};
-  PolicyKeeper policies;
+  FeedManager feeds{options.state_folder};
+  PolicyManager policies;
   std::unique_ptr<FleetMember> member;
 
  private:

@@ -13,7 +13,7 @@ constexpr Nanos kRefusalPause = 5 * kSecond;
 
 }  // namespace
 
-OrderFollower::OrderFollower(PolicyKeeper& policies, std::string file)
+OrderFollower::OrderFollower(PolicyManager& policies, std::string file)
     : policies_(policies), file_(std::move(file)) {
   if (access(file_.c_str(), F_OK) != 0) return;
   if (const auto read = read_state_file(file_, stored_); !read) {

@@ -1,14 +1,14 @@
 #pragma once
 
 #include "app/order_exchange.hpp"
-#include "app/policy_keeper.hpp"
+#include "app/policy_manager.hpp"
 
 namespace rlbpf {
 
 // Puts the fleet's orders in force on this gateway, each once, so that a later local apply holds.
 class OrderFollower {
  public:
-  OrderFollower(PolicyKeeper& policies, std::string file);
+  OrderFollower(PolicyManager& policies, std::string file);
 
   const std::string& stored_order() const { return stored_.sealed(); }
   // Does nothing for an order that it has followed. One that was refused is tried again now and then.
@@ -23,7 +23,7 @@ class OrderFollower {
   Result<> take_trial(const v1::FleetOrder::Entry& entry, Nanos end);
   bool is_on_trial() const;
 
-  PolicyKeeper& policies_;
+  PolicyManager& policies_;
   const std::string file_;
   v1::StoredFleetOrder stored_;
   std::uint64_t serial_ = 0;

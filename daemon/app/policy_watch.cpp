@@ -54,7 +54,7 @@ void PolicyWatch::look(Nanos now) {
   // A file changed while it was read, or is newly named and has yet to be seen at rest.
   if (take_stamps() != stamps) return;
   handled_ = stamps;
-  keeper_.follow(std::move(loaded), diagnostics);
+  manager_.follow(std::move(loaded), diagnostics);
 }
 
 }  // namespace rlbpf

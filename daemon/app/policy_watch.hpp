@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "app/policy_keeper.hpp"
+#include "app/policy_manager.hpp"
 #include "base/clock.hpp"
 
 namespace rlbpf {
@@ -17,7 +17,7 @@ class PolicyWatch {
  public:
   static constexpr Nanos kPeriod = 100 * kMillisecond;
 
-  PolicyWatch(std::string path, PolicyKeeper& keeper) : path_(std::move(path)), keeper_(keeper) {}
+  PolicyWatch(std::string path, PolicyManager& manager) : path_(std::move(path)), manager_(manager) {}
 
   // To be called every kPeriod. It reads no file while none changes.
   void look(Nanos now);
@@ -29,11 +29,11 @@ class PolicyWatch {
   bool is_at_rest(const Stamps& stamps, Nanos now);
 
   const std::string path_;
-  PolicyKeeper& keeper_;
+  PolicyManager& manager_;
   std::optional<Stamps> listed_;  // the folder's entries when its documents were picked
   std::vector<std::string> documents_;
   std::set<std::string> named_files_;
-  // Empty at first, as the files may have changed since the keeper read them.
+  // Empty at first, as the files may have changed since the manager read them.
   std::optional<Stamps> handled_;
   Stamps latest_;
   Nanos latest_since_ = 0;

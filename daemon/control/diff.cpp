@@ -5,7 +5,7 @@
 #include <unordered_map>
 
 #include "base/text.hpp"
-#include "control/outline.hpp"
+#include "control/redacted_policy.hpp"
 
 namespace rlbpf {
 namespace {
@@ -31,7 +31,7 @@ auto counterpart(const Bundle& before, const std::string& path, const std::strin
 
 class Differ {
  public:
-  void compare(const std::string& path, const Outline& before, const Outline& after) {
+  void compare(const std::string& path, const RedactedNode& before, const RedactedNode& after) {
     if (before == after) return;
     if (before.kind == Kind::map && after.kind == Kind::map) return compare_maps(path, before, after);
     if (before.kind == Kind::list && after.kind == Kind::list)
@@ -67,14 +67,14 @@ class Differ {
   }
 
  private:
-  static std::string shown(const Outline& value) { return printable(value.to_yaml(true)); }
+  static std::string shown(const RedactedNode& value) { return printable(value.to_yaml(true)); }
 
   bool has_room() {
     left_out_ += lines_.size() < kMostLines ? 0 : 1;
     return left_out_ == 0;
   }
 
-  void note(char sign, const std::string& path, const Outline& value) {
+  void note(char sign, const std::string& path, const RedactedNode& value) {
     if (value.kind == Kind::map && !path.contains('.') && !path.ends_with(']')) {
       for (std::size_t i = 0; i < value.items.size(); ++i)
         note(sign, path + "." + value.keys[i], value.items[i]);
@@ -83,9 +83,9 @@ class Differ {
     }
   }
 
-  void compare_maps(const std::string& path, const Outline& before, const Outline& after) {
+  void compare_maps(const std::string& path, const RedactedNode& before, const RedactedNode& after) {
     const auto path_to = [&](const std::string& key) { return path.empty() ? key : path + "." + key; };
-    std::unordered_map<std::string_view, const Outline*> unmatched;
+    std::unordered_map<std::string_view, const RedactedNode*> unmatched;
     for (std::size_t i = 0; i < before.keys.size(); ++i) unmatched[before.keys[i]] = &before.items[i];
     for (std::size_t i = 0; i < after.keys.size(); ++i) {
       if (const auto earlier = unmatched.extract(after.keys[i])) {
@@ -99,8 +99,8 @@ class Differ {
     }
   }
 
-  void compare_lists(const std::string& path, std::span<const Outline> before,
-                     std::span<const Outline> after) {
+  void compare_lists(const std::string& path, std::span<const RedactedNode> before,
+                     std::span<const RedactedNode> after) {
     const std::size_t first = std::ranges::mismatch(before, after).in1 - before.begin();
     while (before.size() > first && after.size() > first && before.back() == after.back()) {
       before = before.first(before.size() - 1);
@@ -113,9 +113,9 @@ class Differ {
     }
     // An address that both lists have is no change, wherever it stands.
     Surplus surplus;
-    for (const Outline& item : before.subspan(first)) --surplus[item.text];
-    for (const Outline& item : after.subspan(first)) ++surplus[item.text];
-    const auto differs = [&](const Outline& item) {
+    for (const RedactedNode& item : before.subspan(first)) --surplus[item.text];
+    for (const RedactedNode& item : after.subspan(first)) ++surplus[item.text];
+    const auto differs = [&](const RedactedNode& item) {
       return item.kind != Kind::scalar || surplus[item.text] != 0;
     };
     for (std::size_t i = first; i < before.size(); ++i) {
@@ -133,8 +133,8 @@ class Differ {
 }  // namespace
 
 std::vector<std::string> describe_changes(const Bundle& before, const Bundle& after) {
-  const Outline old_documents = Outline::of(before);
-  const Outline new_documents = Outline::of(after);
+  const RedactedNode old_documents = RedactedNode::of(before);
+  const RedactedNode new_documents = RedactedNode::of(after);
   Differ differ;
   if (old_documents.items.size() == 1 && new_documents.items.size() == 1) {
     differ.compare("", old_documents.items.front(), new_documents.items.front());

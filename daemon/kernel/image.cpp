@@ -203,31 +203,31 @@ class ImageCompiler {
     config_.deny_enforced = policy_.mode == Mode::block;
   }
 
-  std::uint32_t nested_standing(std::uint32_t outer, std::uint32_t own) {
-    rlbpf_standing standing = image_.standings[outer];
+  std::uint32_t nested_class(std::uint32_t outer, std::uint32_t own) {
+    rlbpf_address_class address_class = image_.address_classes[outer];
     if (own >= kFirstRuleValue) {
-      standing.rules |= 1ULL << (own - kFirstRuleValue);
+      address_class.rules |= 1ULL << (own - kFirstRuleValue);
     } else if (own == std::to_underlying(Access::allow)) {
-      standing.list = RLBPF_RULE_ALLOW;
+      address_class.list = RLBPF_RULE_ALLOW;
     } else {
-      standing.list = RLBPF_RULE_DENY;
+      address_class.list = RLBPF_RULE_DENY;
     }
     const auto [known, is_new] =
-        standing_indexes_.try_emplace({standing.rules, standing.list}, image_.standings.size());
-    if (is_new) image_.standings.push_back(standing);
+        class_indexes_.try_emplace({address_class.rules, address_class.list}, image_.address_classes.size());
+    if (is_new) image_.address_classes.push_back(address_class);
     return known->second;
   }
 
   void add_ranges(std::vector<PrefixTable::Entry> entries) {
-    image_.standings = {{config_.unlisted_rules, RLBPF_RULE_UNMATCHED}};
+    image_.address_classes = {{config_.unlisted_rules, RLBPF_RULE_UNMATCHED}};
     const PrefixTable table(std::move(entries), [this](std::uint32_t outer, std::uint32_t own) {
-      return nested_standing(outer, own);
+      return nested_class(outer, own);
     });
     for (const auto& range : table.v4()) image_.v4_ranges.push_back({range.start, range.value});
     for (const auto& range : table.v6())
       image_.v6_ranges.push_back({range.start.high, range.start.low, range.value});
     const auto listed = [](const auto& ranges) {
-      return ranges.size() > 1 || ranges.front().standing != 0 ? ranges.size() : 0;
+      return ranges.size() > 1 || ranges.front().class_index != 0 ? ranges.size() : 0;
     };
     config_.v4_ranges = listed(image_.v4_ranges);
     config_.v6_ranges = listed(image_.v6_ranges);
@@ -250,7 +250,7 @@ class ImageCompiler {
   KernelTraits traits_;
   KernelImage image_;
   rlbpf_config& config_;
-  absl::flat_hash_map<std::pair<__u64, __u64>, std::uint32_t> standing_indexes_;
+  absl::flat_hash_map<std::pair<__u64, __u64>, std::uint32_t> class_indexes_;
 };
 
 }  // namespace

@@ -28,7 +28,7 @@ struct KernelImage {
   std::vector<rlbpf_span> spans;
   std::vector<rlbpf_v4_range> v4_ranges;
   std::vector<rlbpf_v6_range> v6_ranges;
-  std::vector<rlbpf_standing> standings;
+  std::vector<rlbpf_address_class> address_classes;
   std::array<RuleLabel, RLBPF_RULE_COUNT> labels;
 };
 

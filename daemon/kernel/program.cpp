@@ -109,7 +109,8 @@ Result<Program> Program::load(const KernelImage& image, const Ledger& ledger, st
   };
 
   const std::array tables{Table("spans", image.spans), Table("v4_ranges", image.v4_ranges),
-                          Table("v6_ranges", image.v6_ranges), Table("standings", image.standings)};
+                          Table("v6_ranges", image.v6_ranges),
+                          Table("address_classes", image.address_classes)};
   for (const Table& table : tables) bpf_map__set_max_entries(map(table.name), table.entries);
   if (bpf_map__set_initial_value(map(".rodata.config"), image.config.get(), sizeof *image.config) != 0)
     return failure("configure");

@@ -20,7 +20,7 @@ enum {
   RLBPF_WAYS = 4,
   // The ledger's first sets hold the new_sources budgets, out of reach of eviction by sources.
   RLBPF_RESERVED_SETS = 1024,
-  RLBPF_HAND_BITS = 11,
+  RLBPF_FLOW_CACHE_BITS = 11,
   RLBPF_FRAGMENT_BITS = 12,
   RLBPF_HANDSHAKE_BITS = 12,
   RLBPF_MOST_CONDITIONS = 256,  // of each kind, over all rules
@@ -168,10 +168,10 @@ struct rlbpf_config {
   struct rlbpf_source_ports source_ports[RLBPF_MOST_CONDITIONS];
 };
 
-// Address lists are disjoint, sorted ranges. Each names the standing of the sources within it.
+// Address lists are disjoint, sorted ranges. Each names the class of the sources within it.
 struct rlbpf_v4_range {
   __u32 start;
-  __u32 standing;
+  __u32 class_index;
 };
 
 // The first and last range that some addresses can fall in. There is a span for each value of an IPv4
@@ -184,10 +184,11 @@ struct rlbpf_span {
 struct rlbpf_v6_range {
   __u64 start_high;
   __u64 start_low;
-  __u64 standing;
+  __u64 class_index;
 };
 
-struct rlbpf_standing {
+// What the policy says of a source, whatever it sends.
+struct rlbpf_address_class {
   __u64 rules;  // those whose `sources` match
   __u64 list;   // RLBPF_RULE_ALLOW, RLBPF_RULE_DENY or RLBPF_RULE_UNMATCHED
 };

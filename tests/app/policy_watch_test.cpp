@@ -21,29 +21,29 @@ class WatchedPolicy : public testing::Test {
   void SetUp() override {
     log::configure(log::Level::error, log::Format::text);
     write("a.yaml", marked(1));
-    must(keeper_.start());
+    must(manager_.start());
     pass(kSecond);
   }
 
   void write(const std::string& name, const std::string& text) { must(replace_file(files_ / name, text)); }
   void apply(int mark, Nanos trial = 0) {
-    must(keeper_.apply(bundle_of_text("test.yaml", marked(mark)), false, trial));
+    must(manager_.apply(bundle_of_text("test.yaml", marked(mark)), false, trial));
   }
   void pass(Nanos time) {
     for (const Nanos end = now_ + time; now_ < end; now_ += PolicyWatch::kPeriod) watch_.look(now_);
   }
-  std::uint64_t revision() const { return keeper_.current().revision(); }
+  std::uint64_t revision() const { return manager_.current().revision(); }
 
   TemporaryFolder state_;
   TemporaryFolder files_;
   int in_force_ = 0;
   Nanos now_ = kSecond;
-  PolicyKeeper keeper_{state_.path(), files_.path(),
-                       [this](const std::shared_ptr<Policy>& policy, const auto& commit) {
-                         in_force_ = policy->ipv6_prefix;
-                         return commit();
-                       }};
-  PolicyWatch watch_{files_.path(), keeper_};
+  PolicyManager manager_{state_.path(), files_.path(),
+                         [this](const std::shared_ptr<Policy>& policy, const auto& commit) {
+                           in_force_ = policy->ipv6_prefix;
+                           return commit();
+                         }};
+  PolicyWatch watch_{files_.path(), manager_};
 };
 
 TEST_F(WatchedPolicy, IsAppliedOnlyOnceItRests) {
@@ -69,12 +69,12 @@ TEST_F(WatchedPolicy, WaitsForAWriterButNotForEver) {
 TEST_F(WatchedPolicy, FollowsFilesThatComeAndGo) {
   write("b.yaml", "version: 1\ndeny_files: [deny.txt]\n");
   pass(2 * kSecond);
-  EXPECT_THAT(keeper_.notices(), testing::ElementsAre(testing::HasSubstr("deny.txt")));
+  EXPECT_THAT(manager_.notices(), testing::ElementsAre(testing::HasSubstr("deny.txt")));
   EXPECT_EQ(revision(), 1);
 
   write("deny.txt", "203.0.113.1\n");
   pass(kSecond);
-  EXPECT_FALSE(keeper_.policy_file_failed());
+  EXPECT_FALSE(manager_.policy_file_failed());
   EXPECT_EQ(revision(), 2);
 
   write("deny.txt", "203.0.113.22\n");
@@ -90,10 +90,10 @@ TEST_F(WatchedPolicy, TheSameContentUndoesNoApply) {
   apply(2);
   write("a.yaml", "version: [");
   pass(kSecond);
-  EXPECT_TRUE(keeper_.policy_file_failed());
+  EXPECT_TRUE(manager_.policy_file_failed());
   write("a.yaml", marked(1));
   pass(kSecond);
-  EXPECT_FALSE(keeper_.policy_file_failed());
+  EXPECT_FALSE(manager_.policy_file_failed());
   EXPECT_EQ(in_force_, 2);
 }
 
@@ -102,7 +102,7 @@ TEST_F(WatchedPolicy, CatchingUpWithATrialDoesNotConfirmIt) {
   write("a.yaml", marked(2));
   pass(kSecond);
   EXPECT_EQ(revision(), 2);
-  keeper_.end_trial_if_due(steady_now() + 61 * kSecond);
+  manager_.end_trial_if_due(steady_now() + 61 * kSecond);
   write("a.yaml", marked(2));
   pass(kSecond);
   EXPECT_EQ(in_force_, 1);
@@ -112,7 +112,7 @@ TEST_F(WatchedPolicy, NewContentEndsATrial) {
   apply(2, 60 * kSecond);
   write("a.yaml", marked(30));
   pass(kSecond);
-  keeper_.end_trial_if_due(steady_now() + 61 * kSecond);
+  manager_.end_trial_if_due(steady_now() + 61 * kSecond);
   EXPECT_EQ(in_force_, 30);
 }
 

@@ -147,7 +147,7 @@ void expect_agreement(Hook hook, std::uint64_t seed) {
     const auto [facts, frames] = cases.datagram();
     for (std::uint64_t copies = 1 + cases.below(6); copies > 0; --copies) {
       for (const Frame& frame : frames) {
-        ASSERT_EQ(limiter.send(frame), model.judge(facts, now))
+        ASSERT_EQ(limiter.send(frame), model.decide(facts, now))
             << "step " << step << " from " << facts.source.to_string();
       }
     }

@@ -26,7 +26,7 @@ class ReferenceModel {
 
   explicit ReferenceModel(Policy policy) : policy_(std::move(policy)) {}
 
-  Verdict judge(const PacketFacts& packet, Nanos now) {
+  Verdict decide(const PacketFacts& packet, Nanos now) {
     const int allowed = longest_match(policy_.allow, packet.source);
     const int denied = longest_match(policy_.deny, packet.source);
     if (denied > allowed) return conclude("deny", false, Mode::block);

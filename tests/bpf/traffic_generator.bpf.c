@@ -32,12 +32,12 @@ RLBPF_INLINE void prepare_packet(void* start, const void* end) {
 // Global, so that the verifier checks them once and not for each turn of the loop.
 __noinline int offer_at_xdp(struct xdp_md* xdp) {
   prepare_packet((void*)(long)xdp->data, (void*)(long)xdp->data_end);
-  return judge_frame(xdp, HOOK_XDP, true) != VERDICT_DROP;
+  return decide_frame(xdp, HOOK_XDP, true) != VERDICT_DROP;
 }
 
 __noinline int offer_at_tc(struct __sk_buff* skb) {
   prepare_packet((void*)(long)skb->data, (void*)(long)skb->data_end);
-  return judge_frame(skb, HOOK_TC, true) != VERDICT_DROP;
+  return decide_frame(skb, HOOK_TC, true) != VERDICT_DROP;
 }
 
 static long xdp_turn(__u32 index __attribute__((unused)), struct run* run) {

@@ -3,7 +3,7 @@
 #include <gmock/gmock.h>
 
 #include "base/text.hpp"
-#include "control/outline.hpp"
+#include "control/redacted_policy.hpp"
 
 namespace rlbpf::test {
 namespace {

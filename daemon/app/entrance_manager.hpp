@@ -12,13 +12,13 @@ namespace rlbpf {
 
 // Keeps the kernel's entrances: the addresses that the proxy listens on, and those that this host's NAT was
 // seen to map to them. Safe from any thread.
-class EntranceKeeper final : public EntranceObserver {
+class EntranceManager final : public EntranceObserver {
  public:
   static constexpr std::size_t kMostLearned = 256;
   // The NAT rule may have gone. If it has not, the next banned client to get through teaches it again.
   static constexpr Nanos kMemory = 10 * kMinute;
 
-  EntranceKeeper(EntranceTable& table, std::vector<Address> own_addresses)
+  EntranceManager(EntranceTable& table, std::vector<Address> own_addresses)
       : table_(table), own_addresses_(std::move(own_addresses)) {}
 
   // Takes up what the kernel holds, at start or after standing aside.

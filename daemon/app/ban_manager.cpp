@@ -1,4 +1,4 @@
-#include "app/ban_keeper.hpp"
+#include "app/ban_manager.hpp"
 
 #include <ifaddrs.h>
 
@@ -43,7 +43,7 @@ Result<> check_width(const Prefix& prefix) {
 
 }  // namespace
 
-BanKeeper::BanKeeper(Parts parts)
+BanManager::BanManager(Parts parts)
     : parts_(std::move(parts)),
       file_(parts_.state_folder + "/bans"),
       origin_(parts_.identity.origin()),
@@ -52,7 +52,7 @@ BanKeeper::BanKeeper(Parts parts)
     parts_.list.set_observer(&entrances_.emplace(parts_.kernel->entrances(), interface_addresses()));
 }
 
-std::vector<Ban> BanKeeper::restore() {
+std::vector<Ban> BanManager::restore() {
   const std::lock_guard lock(mutex_);
   const Instant now = instant_now();
   standing_aside_ = false;
@@ -92,13 +92,13 @@ std::vector<Ban> BanKeeper::restore() {
   return own;
 }
 
-void BanKeeper::stand_aside() {
+void BanManager::stand_aside() {
   const std::scoped_lock lock(file_mutex_, mutex_);
   standing_aside_ = true;
   if (entrances_) entrances_->stand_aside();
 }
 
-void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std::vector<Prefix>& exempt) {
+void BanManager::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std::vector<Prefix>& exempt) {
   const std::lock_guard lock(mutex_);
   const Policy& policy = ruleset->policy();
   std::vector<Prefix> never_banned = policy.allow;
@@ -130,7 +130,7 @@ void BanKeeper::follow_policy(std::shared_ptr<const Ruleset> ruleset, const std:
   }
 }
 
-bool BanKeeper::is_own(const Ban& ban) const {
+bool BanManager::is_own(const Ban& ban) const {
   if (const std::string_view id = id_of_origin(ban.origin); !id.empty()) return id == parts_.identity.id;
   const Instant now = instant_now();
   const bool predates_identity = ban.made_at() - now.steady + now.wall < parts_.identity.made_at;
@@ -140,7 +140,7 @@ bool BanKeeper::is_own(const Ban& ban) const {
   return ban.is_manual() ? predates_identity || has_our_name : predates_identity && has_our_name;
 }
 
-bool BanKeeper::is_unwanted(const Ban& ban) const {
+bool BanManager::is_unwanted(const Ban& ban) const {
   if (ban.is_manual()) return false;
   if (is_protected(ban.prefix)) return true;
   if (ban.limit == kUnknownLimit) return banning_.empty();
@@ -150,7 +150,7 @@ bool BanKeeper::is_unwanted(const Ban& ban) const {
   return !banning_.contains(limit->second) || limit->second->exempt.overlaps(ban.prefix);
 }
 
-Result<> BanKeeper::impose(const Ban& ban) {
+Result<> BanManager::impose(const Ban& ban) {
   static log::Throttle throttle(kMinute);
   if (!parts_.list.put(ban)) {
     ++totals_.overflows;
@@ -172,12 +172,12 @@ Result<> BanKeeper::impose(const Ban& ban) {
   return {};
 }
 
-void BanKeeper::lift(const Ban& ban) {
+void BanManager::lift(const Ban& ban) {
   if (parts_.kernel != nullptr) parts_.kernel->remove(ban.prefix);
   unstored_ |= ban.is_manual();
 }
 
-Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos now) {
+Nanos BanManager::convict(Address client, const Limit& limit, bool pretend, Nanos now) {
   static log::Throttle throttle(kSecond, 10);
   const std::lock_guard lock(mutex_);
   Prefix prefix = ruleset_->policy().client_of(client);
@@ -206,7 +206,7 @@ Nanos BanKeeper::convict(Address client, const Limit& limit, bool pretend, Nanos
   return *length;
 }
 
-void BanKeeper::receive(const Ban& ban) {
+void BanManager::receive(const Ban& ban) {
   const std::lock_guard lock(mutex_);
   const Nanos now = steady_now();
   const std::optional<Ban> held = parts_.list.find(ban.prefix);
@@ -221,7 +221,7 @@ void BanKeeper::receive(const Ban& ban) {
   }
 }
 
-Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string& reason) {
+Result<Ban> BanManager::add(const Prefix& prefix, Nanos length, const std::string& reason) {
   std::unique_lock lock(mutex_);
   RLBPF_CHECK(check_width(prefix));
   if (exempt_.covers(prefix))
@@ -242,7 +242,7 @@ Result<Ban> BanKeeper::add(const Prefix& prefix, Nanos length, const std::string
   return ban;
 }
 
-Result<Ban> BanKeeper::remove(const Prefix& prefix) {
+Result<Ban> BanManager::remove(const Prefix& prefix) {
   std::unique_lock lock(mutex_);
   std::optional<Ban> removed = parts_.list.remove(prefix);
   // An automatic ban is of the whole client that an address belongs to.
@@ -266,7 +266,7 @@ Result<Ban> BanKeeper::remove(const Prefix& prefix) {
   return *removed;
 }
 
-Result<> BanKeeper::store() {
+Result<> BanManager::store() {
   const std::lock_guard file_lock(file_mutex_);
   std::unique_lock lock(mutex_);
   if (standing_aside_) return fail("another daemon is taking over");
@@ -282,7 +282,7 @@ Result<> BanKeeper::store() {
   return written;
 }
 
-void BanKeeper::tend(Nanos now) {
+void BanManager::tend(Nanos now) {
   static log::Throttle throttle(kMinute);
   std::vector<Address> addresses = interface_addresses();
   PrefixSet own(own_addresses(addresses));
@@ -302,7 +302,7 @@ void BanKeeper::tend(Nanos now) {
   if (const auto stored = store(); !stored && throttle.admit()) log::error("{}", stored.error());
 }
 
-std::vector<std::pair<Ban, std::uint64_t>> BanKeeper::list(Nanos now) const {
+std::vector<std::pair<Ban, std::uint64_t>> BanManager::list(Nanos now) const {
   const std::lock_guard lock(mutex_);
   std::vector<std::pair<Ban, std::uint64_t>> bans;
   parts_.list.for_each([&](const Ban& ban) {
@@ -312,7 +312,7 @@ std::vector<std::pair<Ban, std::uint64_t>> BanKeeper::list(Nanos now) const {
   return bans;
 }
 
-BanTotals BanKeeper::totals() const {
+BanTotals BanManager::totals() const {
   const std::lock_guard lock(mutex_);
   BanTotals totals = totals_;
   totals.in_force = parts_.list.size();

@@ -12,9 +12,9 @@
 namespace rlbpf {
 
 // Follows the feeds of the policy in force, and carries them from one policy to the next.
-class FeedKeeper {
+class FeedManager {
  public:
-  explicit FeedKeeper(const std::string& state_folder) : folder_(state_folder + "/jwks") {}
+  explicit FeedManager(const std::string& state_folder) : folder_(state_folder + "/jwks") {}
 
   // Points `policy` at feeds that are followed, gives new ones a moment to arrive, and calls `enforce`.
   // A feed that cannot be read is no failure. One call at a time.

@@ -1,4 +1,4 @@
-#include "app/policy_keeper.hpp"
+#include "app/policy_manager.hpp"
 
 #include <gmock/gmock.h>
 
@@ -17,20 +17,20 @@ using testing::HasSubstr;
 // Policies are told apart by their ipv6_prefix.
 std::string text_of(int mark) { return fmt::format("version: 1\nipv6_prefix: {}\n", mark); }
 
-class Keeper : public testing::Test {
+class Manager : public testing::Test {
  protected:
   static void SetUpTestSuite() { log::configure(log::Level::error, log::Format::text); }
 
   Result<> restart(const std::string& policy_file = "") {
     in_force_ = 0;
-    keeper_.emplace(folder_.path(), policy_file,
-                    [this](const std::shared_ptr<Policy>& policy, const auto& commit) -> Result<> {
-                      RLBPF_CHECK(commit());
-                      if (kernel_fails_) return fail("the kernel refused it");
-                      in_force_ = policy->ipv6_prefix;
-                      return {};
-                    });
-    return keeper_->start();
+    manager_.emplace(folder_.path(), policy_file,
+                     [this](const std::shared_ptr<Policy>& policy, const auto& commit) -> Result<> {
+                       RLBPF_CHECK(commit());
+                       if (kernel_fails_) return fail("the kernel refused it");
+                       in_force_ = policy->ipv6_prefix;
+                       return {};
+                     });
+    return manager_->start();
   }
 
   std::string restart_with_file(int mark) {
@@ -41,33 +41,33 @@ class Keeper : public testing::Test {
   }
 
   Result<v1::PolicyChange> apply(int mark, Nanos trial = 0) {
-    return keeper_->apply(bundle_of_text("test.yaml", text_of(mark)), false, trial);
+    return manager_->apply(bundle_of_text("test.yaml", text_of(mark)), false, trial);
   }
-  std::uint64_t revision() const { return keeper_->current().revision(); }
+  std::uint64_t revision() const { return manager_->current().revision(); }
   void SetUp() override { must(restart()); }
 
   TemporaryFolder folder_;
-  std::optional<PolicyKeeper> keeper_;
+  std::optional<PolicyManager> manager_;
   int in_force_ = 0;
   bool kernel_fails_ = false;
 };
 
-TEST_F(Keeper, ARestartKeepsTheRevision) {
+TEST_F(Manager, ARestartKeepsTheRevision) {
   must(apply(1));
   must(restart());
   EXPECT_EQ(in_force_, 1);
   EXPECT_EQ(revision(), 2);
 }
 
-TEST_F(Keeper, ADryRunChangesNothing) {
+TEST_F(Manager, ADryRunChangesNothing) {
   must(apply(1));
-  const v1::PolicyChange change = must(keeper_->apply(bundle_of_text("test.yaml", text_of(2)), true, 0));
+  const v1::PolicyChange change = must(manager_->apply(bundle_of_text("test.yaml", text_of(2)), true, 0));
   EXPECT_THAT(change.changes(), ElementsAre("~ ipv6_prefix: 1 -> 2"));
   EXPECT_EQ(in_force_, 1);
-  EXPECT_EQ(keeper_->history().revisions_size(), 2);
+  EXPECT_EQ(manager_->history().revisions_size(), 2);
 }
 
-TEST_F(Keeper, ThePolicyFileWinsOnlyOnceItChanges) {
+TEST_F(Manager, ThePolicyFileWinsOnlyOnceItChanges) {
   const std::string file = restart_with_file(1);
   must(apply(2));
   must(restart(file));
@@ -75,13 +75,13 @@ TEST_F(Keeper, ThePolicyFileWinsOnlyOnceItChanges) {
   must(replace_file(file, "version: ["));
   must(restart(file));
   EXPECT_EQ(in_force_, 2);
-  EXPECT_THAT(keeper_->notices(), Contains(HasSubstr("was not applied")));
+  EXPECT_THAT(manager_->notices(), Contains(HasSubstr("was not applied")));
   must(replace_file(file, text_of(3)));
   must(restart(file));
   EXPECT_EQ(in_force_, 3);
 }
 
-TEST_F(Keeper, WhatTheKernelRefusesIsNotStored) {
+TEST_F(Manager, WhatTheKernelRefusesIsNotStored) {
   must(apply(1));
   kernel_fails_ = true;
   EXPECT_EQ(apply(2).error(), "the kernel refused it; revision 2 stays in force");
@@ -90,29 +90,29 @@ TEST_F(Keeper, WhatTheKernelRefusesIsNotStored) {
   EXPECT_EQ(in_force_, 1);
 }
 
-TEST_F(Keeper, ATrialRevertsToTheLastConfirmedPolicy) {
+TEST_F(Manager, ATrialRevertsToTheLastConfirmedPolicy) {
   must(apply(1));
   for (int mark = 2; mark < 30; ++mark) must(apply(mark, kHour));
-  keeper_->end_trial_if_due(steady_now());
+  manager_->end_trial_if_due(steady_now());
   EXPECT_EQ(in_force_, 29);
-  keeper_->end_trial_if_due(steady_now() + kHour);
+  manager_->end_trial_if_due(steady_now() + kHour);
   EXPECT_EQ(in_force_, 1);
-  EXPECT_FALSE(keeper_->confirm());
+  EXPECT_FALSE(manager_->confirm());
 }
 
-TEST_F(Keeper, ATrialRevertsAtARestartUnlessConfirmed) {
+TEST_F(Manager, ATrialRevertsAtARestartUnlessConfirmed) {
   must(apply(1));
   for (int mark = 2; mark < 30; ++mark) must(apply(mark, kHour));
   must(restart());
   EXPECT_EQ(in_force_, 1);
   must(apply(2, kHour));
-  must(keeper_->confirm());
-  keeper_->end_trial_if_due(steady_now() + kDay);
+  must(manager_->confirm());
+  manager_->end_trial_if_due(steady_now() + kDay);
   must(restart());
   EXPECT_EQ(in_force_, 2);
 }
 
-TEST_F(Keeper, ATrialOfThePolicyFileItselfRevertsAtARestart) {
+TEST_F(Manager, ATrialOfThePolicyFileItselfRevertsAtARestart) {
   const std::string file = restart_with_file(1);
   must(replace_file(file, text_of(2)));
   must(apply(2, kHour));
@@ -122,52 +122,52 @@ TEST_F(Keeper, ATrialOfThePolicyFileItselfRevertsAtARestart) {
   }
 }
 
-TEST_F(Keeper, ARestartDoesNotBringBackAFileThatWasRolledBack) {
+TEST_F(Manager, ARestartDoesNotBringBackAFileThatWasRolledBack) {
   const std::string file = restart_with_file(1);
   must(apply(2));
   must(replace_file(file, text_of(2)));
-  must(keeper_->roll_back(0));
+  must(manager_->roll_back(0));
   must(restart(file));
   EXPECT_EQ(in_force_, 1);
 }
 
-TEST_F(Keeper, AFailedReloadShowsUntilOneWorks) {
+TEST_F(Manager, AFailedReloadShowsUntilOneWorks) {
   const std::string file = restart_with_file(1);
   must(replace_file(file, "version: ["));
-  EXPECT_FALSE(keeper_->reload());
-  EXPECT_TRUE(keeper_->policy_file_failed());
-  EXPECT_THAT(keeper_->notices(), ElementsAre(HasSubstr("was not applied")));
+  EXPECT_FALSE(manager_->reload());
+  EXPECT_TRUE(manager_->policy_file_failed());
+  EXPECT_THAT(manager_->notices(), ElementsAre(HasSubstr("was not applied")));
   must(replace_file(file, text_of(1)));
-  must(keeper_->reload());
-  EXPECT_THAT(keeper_->notices(), ElementsAre());
+  must(manager_->reload());
+  EXPECT_THAT(manager_->notices(), ElementsAre());
 }
 
-TEST_F(Keeper, ARollbackSkipsFailedTrialsAndRepeats) {
+TEST_F(Manager, ARollbackSkipsFailedTrialsAndRepeats) {
   must(apply(1));
   must(apply(2));
   must(apply(3, kHour));
-  keeper_->end_trial_if_due(steady_now() + kHour);
-  must(keeper_->roll_back(0));
+  manager_->end_trial_if_due(steady_now() + kHour);
+  must(manager_->roll_back(0));
   EXPECT_EQ(in_force_, 1);
 }
 
-TEST_F(Keeper, AHiddenSecretIsRefused) {
+TEST_F(Manager, AHiddenSecretIsRefused) {
   const Bundle shown =
       bundle_of_text("test.yaml", "version: 1\nroutes: [{match: {headers: {X-Key: <hidden>}}}]");
-  EXPECT_THAT(keeper_->apply(shown, false, 0).error(), HasSubstr("put the real value back"));
+  EXPECT_THAT(manager_->apply(shown, false, 0).error(), HasSubstr("put the real value back"));
 }
 
-TEST_F(Keeper, KeepsTwentyRevisionsToRollBackTo) {
+TEST_F(Manager, KeepsTwentyRevisionsToRollBackTo) {
   for (int mark = 2; mark <= 30; ++mark) must(apply(mark));
-  EXPECT_EQ(keeper_->history().revisions_size(), 20);
-  EXPECT_FALSE(keeper_->roll_back(10));
-  must(keeper_->roll_back(0));
+  EXPECT_EQ(manager_->history().revisions_size(), 20);
+  EXPECT_FALSE(manager_->roll_back(10));
+  must(manager_->roll_back(0));
   EXPECT_EQ(in_force_, 29);
-  EXPECT_EQ(must(keeper_->roll_back(12)).revision(), 32);
+  EXPECT_EQ(must(manager_->roll_back(12)).revision(), 32);
   EXPECT_EQ(in_force_, 12);
 }
 
-TEST_F(Keeper, ADamagedFileGivesWayToTheRevisionBefore) {
+TEST_F(Manager, ADamagedFileGivesWayToTheRevisionBefore) {
   const std::function<void(std::string&)> damages[] = {
       [](std::string& bytes) { bytes.clear(); },
       [](std::string& bytes) { bytes.pop_back(); },
@@ -184,7 +184,7 @@ TEST_F(Keeper, ADamagedFileGivesWayToTheRevisionBefore) {
     must(restart());
     EXPECT_EQ(in_force_, 1);
     EXPECT_EQ(revision(), lost + 1);
-    EXPECT_THAT(keeper_->notices(),
+    EXPECT_THAT(manager_->notices(),
                 ElementsAre(HasSubstr(path), HasSubstr(fmt::format("return to revision {}", lost - 1))));
   }
 }

@@ -1,4 +1,4 @@
-#include "app/feed_keeper.hpp"
+#include "app/feed_manager.hpp"
 
 #include <unistd.h>
 
@@ -19,11 +19,11 @@ constexpr Nanos kFirstFetchWait = 2 * kSecond;
 
 }  // namespace
 
-std::string FeedKeeper::stored_file(const Feed::Source& source) const {
+std::string FeedManager::stored_file(const Feed::Source& source) const {
   return folder_ + "/" + sha256_hex(source.location);
 }
 
-FeedKeeper::Followers FeedKeeper::attach(Policy& policy) const {
+FeedManager::Followers FeedManager::attach(Policy& policy) const {
   Followers wanted;
   const auto follow = [&]<typename Kind>(std::shared_ptr<Kind>& feed) {
     if (!feed) return;
@@ -51,7 +51,7 @@ FeedKeeper::Followers FeedKeeper::attach(Policy& policy) const {
   return wanted;
 }
 
-Result<> FeedKeeper::switch_to(Policy& policy, const std::function<Result<>()>& enforce) {
+Result<> FeedManager::switch_to(Policy& policy, const std::function<Result<>()>& enforce) {
   Followers others = attach(policy);
   const Nanos deadline = steady_now() + kFirstFetchWait;
   for (const auto& [source, follower] : others) {
@@ -71,7 +71,7 @@ Result<> FeedKeeper::switch_to(Policy& policy, const std::function<Result<>()>& 
   return enforced;
 }
 
-void FeedKeeper::retire(const Followers& followers) {
+void FeedManager::retire(const Followers& followers) {
   std::erase_if(stopping_, [](const auto& follower) { return follower->has_stopped(); });
   for (const auto& [source, follower] : followers) {
     if (followers_.contains(source)) continue;
@@ -81,7 +81,7 @@ void FeedKeeper::retire(const Followers& followers) {
 }
 
 // Only at the start, so that a rollback finds the keys of the policy before.
-void FeedKeeper::remove_unused_files() const {
+void FeedManager::remove_unused_files() const {
   for (const std::string& name : list_folder(folder_).value_or(std::vector<std::string>())) {
     const std::string path = folder_ + "/" + name;
     if (std::ranges::none_of(followers_,
@@ -90,7 +90,7 @@ void FeedKeeper::remove_unused_files() const {
   }
 }
 
-std::vector<FeedStatus> FeedKeeper::status() const {
+std::vector<FeedStatus> FeedManager::status() const {
   const std::lock_guard lock(mutex_);
   std::vector<FeedStatus> all;
   for (const auto& [source, follower] : followers_) all.push_back(follower->status());

@@ -1,4 +1,4 @@
-#include "app/policy_keeper.hpp"
+#include "app/policy_manager.hpp"
 
 #include <algorithm>
 
@@ -24,35 +24,35 @@ Bundle built_in_policy() {
 
 }  // namespace
 
-void PolicyKeeper::notice(std::string text) {
+void PolicyManager::notice(std::string text) {
   log::warning("{}", text);
   notices_.push_back(as_utf8(text));
 }
 
-void PolicyKeeper::note_policy_file(const Result<>& outcome) {
+void PolicyManager::note_policy_file(const Result<>& outcome) {
   policy_file_error_ = outcome ? nullptr
                                : std::make_shared<const std::string>(as_utf8(
                                      fmt::format("{} was not applied: {}", policy_file_, outcome.error())));
 }
 
-std::vector<std::string> PolicyKeeper::notices() const {
+std::vector<std::string> PolicyManager::notices() const {
   std::vector<std::string> all = notices_;
   if (const auto error = policy_file_error_.load()) all.push_back(*error);
   return all;
 }
 
-void PolicyKeeper::publish(v1::StoredRevision stored) {
+void PolicyManager::publish(v1::StoredRevision stored) {
   stored_ = std::move(stored);
   published_ = std::make_shared<const v1::Revision>(stored_.revision());
 }
 
-Result<PolicyKeeper::Change> PolicyKeeper::read_policy_file() const {
+Result<PolicyManager::Change> PolicyManager::read_policy_file() const {
   Diagnostics diagnostics;
   LoadedPolicy loaded = load_policy(policy_file_, diagnostics);
   return change_to(std::move(loaded), diagnostics);
 }
 
-Result<PolicyKeeper::Change> PolicyKeeper::change_to(LoadedPolicy loaded, const Diagnostics& diagnostics) {
+Result<PolicyManager::Change> PolicyManager::change_to(LoadedPolicy loaded, const Diagnostics& diagnostics) {
   if (!loaded.policy) return Failure(diagnostics.to_string());
   const std::string digest = loaded.bundle.digest();
   return Change{.bundle = std::move(loaded.bundle),
@@ -61,7 +61,7 @@ Result<PolicyKeeper::Change> PolicyKeeper::change_to(LoadedPolicy loaded, const 
                 .policy_file_digest = digest};
 }
 
-std::optional<PolicyKeeper::Change> PolicyKeeper::recover() {
+std::optional<PolicyManager::Change> PolicyManager::recover() {
   std::optional<std::string> policy_file_digest;
   std::uint64_t newest_usable = last_number_;
   for (const std::uint64_t number : store_.numbers()) {
@@ -92,7 +92,7 @@ std::optional<PolicyKeeper::Change> PolicyKeeper::recover() {
   return std::nullopt;
 }
 
-Result<> PolicyKeeper::start() {
+Result<> PolicyManager::start() {
   const std::lock_guard lock(mutex_);
   if (const auto numbers = store_.numbers(); !numbers.empty()) last_number_ = numbers.front();
   std::optional<Change> recovered = recover();
@@ -128,14 +128,14 @@ Result<> PolicyKeeper::start() {
   return {};
 }
 
-Result<> PolicyKeeper::reload() {
+Result<> PolicyManager::reload() {
   if (policy_file_.empty()) return {};
   Result<> outcome = apply_policy_file();
   note_policy_file(outcome);
   return outcome;
 }
 
-Result<> PolicyKeeper::apply_policy_file() {
+Result<> PolicyManager::apply_policy_file() {
   auto file = read_policy_file();
   RLBPF_CHECK(file);
   const std::lock_guard lock(mutex_);
@@ -146,7 +146,7 @@ Result<> PolicyKeeper::apply_policy_file() {
   return {};
 }
 
-void PolicyKeeper::follow(LoadedPolicy loaded, const Diagnostics& diagnostics) {
+void PolicyManager::follow(LoadedPolicy loaded, const Diagnostics& diagnostics) {
   auto file = change_to(std::move(loaded), diagnostics);
   const auto logged = policy_file_error_.load();
   note_policy_file(file ? apply_if_new(std::move(*file)) : Result<>(Failure(file.error())));
@@ -154,7 +154,7 @@ void PolicyKeeper::follow(LoadedPolicy loaded, const Diagnostics& diagnostics) {
     log::error("revision {} stays in force, as {}", current().revision(), *error);
 }
 
-Result<> PolicyKeeper::apply_if_new(Change file) {
+Result<> PolicyManager::apply_if_new(Change file) {
   const std::lock_guard lock(mutex_);
   if (file.policy_file_digest == stored_.policy_file_digest()) return {};
   if (file.policy_file_digest != stored_.revision().digest()) {
@@ -171,7 +171,7 @@ Result<> PolicyKeeper::apply_if_new(Change file) {
 
 // Such a file counts as read. Otherwise a restart would bring back a policy that was rolled back or only
 // tried.
-std::optional<std::string> PolicyKeeper::seen_policy_file(const Bundle& next) const {
+std::optional<std::string> PolicyManager::seen_policy_file(const Bundle& next) const {
   if (policy_file_.empty()) return std::nullopt;
   const auto file = read_documents(policy_file_);
   const auto is_same = [&](const auto& documents, auto text) {
@@ -184,14 +184,14 @@ std::optional<std::string> PolicyKeeper::seen_policy_file(const Bundle& next) co
   return whole ? whole->policy_file_digest : std::nullopt;
 }
 
-Result<v1::PolicyChange> PolicyKeeper::apply(Bundle bundle, bool dry_run, Nanos trial) {
+Result<v1::PolicyChange> PolicyManager::apply(Bundle bundle, bool dry_run, Nanos trial) {
   const std::lock_guard lock(mutex_);
   Change change{.bundle = std::move(bundle), .cause = "apply", .trial = trial, .dry_run = dry_run};
   if (!dry_run) change.policy_file_digest = seen_policy_file(change.bundle);
   return make(std::move(change));
 }
 
-Result<v1::PolicyChange> PolicyKeeper::apply_for_fleet(Bundle bundle, std::string cause, Nanos trial_end) {
+Result<v1::PolicyChange> PolicyManager::apply_for_fleet(Bundle bundle, std::string cause, Nanos trial_end) {
   const std::lock_guard lock(mutex_);
   Change change{.bundle = std::move(bundle), .cause = std::move(cause)};
   change.policy_file_digest = seen_policy_file(change.bundle);
@@ -202,7 +202,7 @@ Result<v1::PolicyChange> PolicyKeeper::apply_for_fleet(Bundle bundle, std::strin
   return make(std::move(change));
 }
 
-Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
+Result<v1::PolicyChange> PolicyManager::make(Change change) {
   Diagnostics diagnostics;
   if (!change.policy) change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
   if (!change.policy) return Failure(diagnostics.to_string());
@@ -261,7 +261,7 @@ Result<v1::PolicyChange> PolicyKeeper::make(Change change) {
   return result;
 }
 
-std::uint64_t PolicyKeeper::last_different_revision() const {
+std::uint64_t PolicyManager::last_different_revision() const {
   for (const std::uint64_t number : store_.numbers()) {
     const auto stored = store_.read(number);
     if (stored && stored->reverts_to() == 0 && stored->revision().digest() != stored_.revision().digest())
@@ -270,7 +270,7 @@ std::uint64_t PolicyKeeper::last_different_revision() const {
   return 0;
 }
 
-Result<v1::PolicyChange> PolicyKeeper::roll_back(std::uint64_t number) {
+Result<v1::PolicyChange> PolicyManager::roll_back(std::uint64_t number) {
   const std::lock_guard lock(mutex_);
   if (number == 0) number = before_trial_ ? stored_.reverts_to() : last_different_revision();
   if (number == 0)
@@ -285,7 +285,7 @@ Result<v1::PolicyChange> PolicyKeeper::roll_back(std::uint64_t number) {
   return make(std::move(change));
 }
 
-Result<v1::Revision> PolicyKeeper::confirm() {
+Result<v1::Revision> PolicyManager::confirm() {
   const std::lock_guard lock(mutex_);
   if (!before_trial_) {
     return fail("revision {} ({}) is not on trial; 'rlbpf policy apply --try 60s' starts one",
@@ -303,7 +303,7 @@ Result<v1::Revision> PolicyKeeper::confirm() {
   return stored_.revision();
 }
 
-void PolicyKeeper::end_trial_if_due(Nanos now) {
+void PolicyManager::end_trial_if_due(Nanos now) {
   const auto is_due = [&] { return trial_end_ != 0 && now >= trial_end_; };
   if (!is_due()) return;
   const std::lock_guard lock(mutex_);
@@ -318,7 +318,7 @@ void PolicyKeeper::end_trial_if_due(Nanos now) {
   trial_end_ = steady_now() + 5 * kSecond;
 }
 
-Result<v1::StoredRevision> PolicyKeeper::revision(std::uint64_t number) const {
+Result<v1::StoredRevision> PolicyManager::revision(std::uint64_t number) const {
   const std::lock_guard lock(mutex_);
   if (number == 0) return stored_;
   auto stored = store_.read(number);
@@ -326,12 +326,12 @@ Result<v1::StoredRevision> PolicyKeeper::revision(std::uint64_t number) const {
   return stored;
 }
 
-v1::PolicyBundle PolicyKeeper::last_confirmed() const {
+v1::PolicyBundle PolicyManager::last_confirmed() const {
   const std::lock_guard lock(mutex_);
   return before_trial_ ? to_message(*before_trial_) : stored_.policy();
 }
 
-v1::History PolicyKeeper::history() const {
+v1::History PolicyManager::history() const {
   const std::lock_guard lock(mutex_);
   v1::History history;
   *history.add_revisions() = stored_.revision();

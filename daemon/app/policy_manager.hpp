@@ -15,14 +15,14 @@
 namespace rlbpf {
 
 // Decides which policy is in force, and keeps the state folder saying the same. Safe from any thread.
-class PolicyKeeper {
+class PolicyManager {
  public:
   // As Enforcer::enforce().
   using Enforce =
       std::function<Result<>(const std::shared_ptr<Policy>&, const std::function<Result<>()>& commit)>;
 
   // `policy_file` is what --policy names, if anything.
-  PolicyKeeper(const std::string& state_folder, std::string policy_file, Enforce enforce)
+  PolicyManager(const std::string& state_folder, std::string policy_file, Enforce enforce)
       : store_(state_folder), policy_file_(std::move(policy_file)), enforce_(std::move(enforce)) {}
 
   Result<> start();

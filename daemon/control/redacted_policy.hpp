@@ -8,8 +8,8 @@
 
 namespace rlbpf {
 
-// A policy's values, with variables resolved, that knows which of them must not be shown.
-struct Outline {
+// A node of a redacted policy: its values with variables resolved, and which of them must not be shown.
+struct RedactedNode {
   // The files of envoyproxy/ratelimit have no variables, and quotes there tell text from a number.
   enum class Spelling { native, literal, quoted };
 
@@ -18,15 +18,15 @@ struct Outline {
   bool secret = false;
   Spelling spelling = Spelling::native;
   std::vector<std::string> keys;
-  std::vector<Outline> items;
+  std::vector<RedactedNode> items;
 
   // A list of the bundle's documents.
-  static Outline of(const Bundle& bundle);
+  static RedactedNode of(const Bundle& bundle);
 
   bool has_secret() const;
   std::string to_yaml(bool on_one_line) const;
   // However the two are spelled.
-  bool operator==(const Outline& other) const {
+  bool operator==(const RedactedNode& other) const {
     return kind == other.kind && text == other.text && secret == other.secret && keys == other.keys &&
            items == other.items;
   }

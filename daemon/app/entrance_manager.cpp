@@ -1,4 +1,4 @@
-#include "app/entrance_keeper.hpp"
+#include "app/entrance_manager.hpp"
 
 #include <algorithm>
 
@@ -25,7 +25,7 @@ bool is_another_service(const Endpoint& dialled, const std::set<Endpoint>& own_l
 
 }  // namespace
 
-void EntranceKeeper::restore(Nanos now) {
+void EntranceManager::restore(Nanos now) {
   const std::lock_guard lock(mutex_);
   standing_aside_ = false;
   held_.clear();
@@ -36,12 +36,12 @@ void EntranceKeeper::restore(Nanos now) {
   }
 }
 
-void EntranceKeeper::stand_aside() {
+void EntranceManager::stand_aside() {
   const std::lock_guard lock(mutex_);
   standing_aside_ = true;
 }
 
-std::set<Endpoint> EntranceKeeper::direct_entrances() const {
+std::set<Endpoint> EntranceManager::direct_entrances() const {
   std::set<Endpoint> entrances;
   for (const Endpoint& bound : listeners_) {
     if (bound.address != Address() && bound.address != Address::from_v4(0)) entrances.insert(bound);
@@ -52,7 +52,7 @@ std::set<Endpoint> EntranceKeeper::direct_entrances() const {
   return entrances;
 }
 
-void EntranceKeeper::put(const EntranceTable::Entry& entry) {
+void EntranceManager::put(const EntranceTable::Entry& entry) {
   static log::Throttle throttle(kMinute);
   if (const auto held = held_.find(entry.endpoint); held != held_.end() && held->second == entry.is_learned)
     return;
@@ -64,13 +64,13 @@ void EntranceKeeper::put(const EntranceTable::Entry& entry) {
   }
 }
 
-void EntranceKeeper::note_listener(const Endpoint& bound) {
+void EntranceManager::note_listener(const Endpoint& bound) {
   const std::lock_guard lock(mutex_);
   if (!listeners_.insert(bound).second || standing_aside_) return;
   for (const Endpoint& entrance : direct_entrances()) put({entrance});
 }
 
-void EntranceKeeper::note_banned_arrival(const Endpoint& dialled, Nanos now) {
+void EntranceManager::note_banned_arrival(const Endpoint& dialled, Nanos now) {
   static log::Throttle throttle(kMinute, 10);
   const std::lock_guard lock(mutex_);
   if (const auto known = learned_.find(dialled); known != learned_.end()) {
@@ -91,7 +91,7 @@ void EntranceKeeper::note_banned_arrival(const Endpoint& dialled, Nanos now) {
   }
 }
 
-void EntranceKeeper::tend(std::vector<Address> own_addresses, Nanos now) {
+void EntranceManager::tend(std::vector<Address> own_addresses, Nanos now) {
   const std::lock_guard lock(mutex_);
   if (standing_aside_) return;
   own_addresses_ = std::move(own_addresses);

@@ -1,4 +1,4 @@
-#include "control/outline.hpp"
+#include "control/redacted_policy.hpp"
 
 #include <yaml-cpp/emitter.h>
 
@@ -28,41 +28,42 @@ class Tracer {
     }
   }
 
-  Outline trace(const Node& node, bool secret, bool in_headers, std::string_view field = {}) const {
-    Outline outline{.kind = node.kind, .text = node.text};
-    outline.secret = node.kind == Kind::scalar &&
-                     (secret || std::ranges::any_of(secret_values_, [&](std::string_view value) {
-                        return node.text.contains(value);
-                      }));
+  RedactedNode trace(const Node& node, bool secret, bool in_headers, std::string_view field = {}) const {
+    RedactedNode redacted{.kind = node.kind, .text = node.text};
+    redacted.secret = node.kind == Kind::scalar &&
+                      (secret || std::ranges::any_of(secret_values_, [&](std::string_view value) {
+                         return node.text.contains(value);
+                       }));
     const Node* header = in_headers && node.kind == Kind::map ? node.find("name") : nullptr;
     for (std::size_t i = 0; i < node.items.size(); ++i) {
       const std::string_view key =
-          node.kind == Kind::map ? std::string_view(outline.keys.emplace_back(node.keys[i]->text)) : "";
+          node.kind == Kind::map ? std::string_view(redacted.keys.emplace_back(node.keys[i]->text)) : "";
       const bool tests_credential = in_headers && key != "name" && key != "present" &&
                                     names_credential(header != nullptr ? header->text : key);
       const Node& item = *node.items[i];
-      outline.items.push_back(trace(item, secret || tests_credential || holds_secret(field, key, item),
-                                    in_headers || key == "headers", field == "limits" ? "" : key));
+      redacted.items.push_back(trace(item, secret || tests_credential || holds_secret(field, key, item),
+                                     in_headers || key == "headers", field == "limits" ? "" : key));
     }
-    return outline;
+    return redacted;
   }
 
  private:
   std::vector<std::string_view> secret_values_;
 };
 
-Outline trace_envoy_node(const Node& node, bool secret) {
-  Outline outline{.kind = node.kind,
-                  .text = node.text,
-                  .secret = secret && !node.text.empty(),
-                  .spelling = node.is_quoted ? Outline::Spelling::quoted : Outline::Spelling::literal};
+RedactedNode trace_envoy_node(const Node& node, bool secret) {
+  RedactedNode redacted{
+      .kind = node.kind,
+      .text = node.text,
+      .secret = secret && !node.text.empty(),
+      .spelling = node.is_quoted ? RedactedNode::Spelling::quoted : RedactedNode::Spelling::literal};
   const Node* key = node.find("key");
   const bool has_secret_value = key != nullptr && is_secret_descriptor(key->text);
   for (std::size_t i = 0; i < node.items.size(); ++i) {
-    const bool is_value = node.kind == Kind::map && outline.keys.emplace_back(node.keys[i]->text) == "value";
-    outline.items.push_back(trace_envoy_node(*node.items[i], is_value && has_secret_value));
+    const bool is_value = node.kind == Kind::map && redacted.keys.emplace_back(node.keys[i]->text) == "value";
+    redacted.items.push_back(trace_envoy_node(*node.items[i], is_value && has_secret_value));
   }
-  return outline;
+  return redacted;
 }
 
 std::string with_variables_escaped(std::string text) {
@@ -71,25 +72,26 @@ std::string with_variables_escaped(std::string text) {
   return text;
 }
 
-void emit(YAML::Emitter& out, const Outline& outline) {
-  const auto is_scalar = [](const Outline& item) { return item.kind == Kind::scalar; };
-  switch (outline.kind) {
+void emit(YAML::Emitter& out, const RedactedNode& redacted) {
+  const auto is_scalar = [](const RedactedNode& item) { return item.kind == Kind::scalar; };
+  switch (redacted.kind) {
     case Kind::null: out << YAML::Null; break;
     case Kind::scalar:
-      if (outline.spelling == Outline::Spelling::quoted) out << YAML::DoubleQuoted;
-      out << (outline.secret                                  ? kHiddenSecret
-              : outline.spelling == Outline::Spelling::native ? with_variables_escaped(outline.text)
-                                                              : outline.text);
+      if (redacted.spelling == RedactedNode::Spelling::quoted) out << YAML::DoubleQuoted;
+      out << (redacted.secret                                       ? kHiddenSecret
+              : redacted.spelling == RedactedNode::Spelling::native ? with_variables_escaped(redacted.text)
+                                                                    : redacted.text);
       break;
     case Kind::list:
-      if (outline.items.size() <= 8 && std::ranges::all_of(outline.items, is_scalar)) out << YAML::Flow;
+      if (redacted.items.size() <= 8 && std::ranges::all_of(redacted.items, is_scalar)) out << YAML::Flow;
       out << YAML::BeginSeq;
-      for (const Outline& item : outline.items) emit(out, item);
+      for (const RedactedNode& item : redacted.items) emit(out, item);
       out << YAML::EndSeq;
       break;
     case Kind::map:
       out << YAML::BeginMap;
-      for (std::size_t i = 0; i < outline.items.size(); ++i) emit(out << outline.keys[i], outline.items[i]);
+      for (std::size_t i = 0; i < redacted.items.size(); ++i)
+        emit(out << redacted.keys[i], redacted.items[i]);
       out << YAML::EndMap;
       break;
   }
@@ -97,20 +99,22 @@ void emit(YAML::Emitter& out, const Outline& outline) {
 
 }  // namespace
 
-Outline Outline::of(const Bundle& bundle) {
+RedactedNode RedactedNode::of(const Bundle& bundle) {
   Diagnostics ignored;
   Inputs inputs = Inputs::sealed(bundle);
   const Tracer tracer(bundle);
-  Outline documents{.kind = Kind::list};
+  RedactedNode documents{.kind = Kind::list};
   for (const NodePtr& document : parse_documents(inputs, ignored))
     documents.items.push_back(is_envoy_document(*document) ? trace_envoy_node(*document, false)
                                                            : tracer.trace(*document, false, false));
   return documents;
 }
 
-bool Outline::has_secret() const { return secret || std::ranges::any_of(items, &Outline::has_secret); }
+bool RedactedNode::has_secret() const {
+  return secret || std::ranges::any_of(items, &RedactedNode::has_secret);
+}
 
-std::string Outline::to_yaml(bool on_one_line) const {
+std::string RedactedNode::to_yaml(bool on_one_line) const {
   YAML::Emitter out;
   if (on_one_line) out << YAML::Flow;
   emit(out, *this);
@@ -118,14 +122,14 @@ std::string Outline::to_yaml(bool on_one_line) const {
 }
 
 std::string show_policy(const Bundle& bundle) {
-  const Outline documents = Outline::of(bundle);
+  const RedactedNode documents = RedactedNode::of(bundle);
   const bool has_variables =
       std::ranges::any_of(bundle.documents, [](const TextFile& file) { return file.text.contains("${"); });
   if (bundle.documents.size() == 1 && !has_variables && !documents.has_secret())
     return bundle.documents.front().text;
   std::vector<std::string> texts;
   texts.reserve(documents.items.size());
-  for (const Outline& document : documents.items) texts.push_back(document.to_yaml(false) + "\n");
+  for (const RedactedNode& document : documents.items) texts.push_back(document.to_yaml(false) + "\n");
   return join(texts, "---\n");
 }
 

@@ -5,7 +5,7 @@
 #include <set>
 
 #include "app/ban_file.hpp"
-#include "app/entrance_keeper.hpp"
+#include "app/entrance_manager.hpp"
 #include "app/identity.hpp"
 #include "base/prefix_set.hpp"
 #include "kernel/ban_table.hpp"
@@ -17,7 +17,7 @@ namespace rlbpf {
 
 // Decides who is banned, and keeps the proxy's list, the kernel's table and the state folder saying
 // the same. Safe from any thread.
-class BanKeeper {
+class BanManager {
  public:
   struct Parts {
     BanList& list;
@@ -29,7 +29,7 @@ class BanKeeper {
     std::function<void(const Ban&)> publish;
   };
 
-  explicit BanKeeper(Parts parts);
+  explicit BanManager(Parts parts);
 
   // Takes up the stored bans and the kernel's, at start or after standing aside. Gives the bans and
   // removals that were made by hand on this gateway.
@@ -64,7 +64,7 @@ class BanKeeper {
   const Parts parts_;
   const std::string file_;
   const std::string origin_;
-  std::optional<EntranceKeeper> entrances_;  // with a kernel
+  std::optional<EntranceManager> entrances_;  // with a kernel
 
   std::mutex file_mutex_;  // taken first
   mutable std::mutex mutex_;
