@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(rlbpf VERSION 0.1.0 LANGUAGES C CXX)
+project(rlbpf VERSION 0.2.0 LANGUAGES C CXX)
 
 option(RLBPF_TESTS "Configure the tests and benchmarks" OFF)
 option(RLBPF_FUZZ "Link the fuzz targets with libFuzzer" OFF)
