@@ -22,7 +22,8 @@ rlbpf_library(metrics rlbpf_fleet rlbpf_kernel rlbpf_proxy PkgConfig::prometheus
 
 rlbpf_library(control rlbpf_api rlbpf_limiter rlbpf_net)
 
-rlbpf_library(replay rlbpf_control ZLIB::ZLIB)
+rlbpf_library(replay rlbpf_control)
+target_link_libraries(rlbpf_replay PRIVATE BZip2::BZip2 PkgConfig::liblzma PkgConfig::libzstd ZLIB::ZLIB)
 
 rlbpf_library(nginx rlbpf_policy absl::int128)
 

@@ -197,9 +197,10 @@ class CommandLine {
     CLI::App& simulate = add_command(policy, "simulate", simulate_policy, "Replay access logs offline",
                                      "policy simulate -f policy.yaml /var/log/nginx/access.log*");
     simulate.add_option("-f,--file", arguments_.policy_path, "The policy")->type_name("PATH")->required();
-    simulate
-        .add_option("LOG", arguments_.logs, "Common, combined or JSON lines, plain or gzip [standard input]")
+    simulate.add_option("LOG", arguments_.logs, "Access logs, plain or compressed [standard input]")
         ->type_name("");
+    simulate.add_option("--format", arguments_.log_format, "A format's name, or an nginx log_format [auto]")
+        ->type_name("FORMAT");
     simulate.add_option("--host", arguments_.host, "For the lines that name none")->type_name("NAME");
 
     CLI::App& importer = add_group(policy, "import", "Print a policy made from nginx's configuration",

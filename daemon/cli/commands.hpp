@@ -33,6 +33,7 @@ struct Arguments {
   std::string body;
   std::string host;
   std::vector<std::string> logs;
+  std::string log_format;
   std::string rule;
   std::uint64_t count = 0;
   std::string capture_file;
