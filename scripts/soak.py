@@ -11,11 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from soak_backend import KillableBackend
-from soak_load import Failure, Load, policy, stranger
+from soak_load import Failure, Load, stranger
+from soak_policy import policy
 
 from lab.testbed import Testbed
 
 HTTP_PORT = 8000
+SERVICE_PORT = 8001
 # Small, so that the tables are full before memory is compared.
 TABLE_SIZE = "4096"
 MOST_GROWTH = {"KiB resident": 2048, "descriptors": 4}
@@ -33,6 +35,7 @@ class Soak:
         self.backends = [KillableBackend(testbed.gateway, testbed.folder, p) for p in (3000, 3001)]
         options = ["--max-keys", TABLE_SIZE, "--max-sources", TABLE_SIZE, "--workers", "2"]
         options += ["--listen", f":{HTTP_PORT}", "--access-log", str(testbed.folder / "access.log")]
+        options += ["--rls-http-listen", f":{SERVICE_PORT}"]
         for backend in self.backends:
             testbed.own(backend)
             backend.start()
@@ -40,11 +43,12 @@ class Soak:
         self.daemon = testbed.start_daemon(
             policy(0), attach="auto", proxy=False, redis=self.redis, options=options
         )
-        self.load = Load(testbed, HTTP_PORT)
+        self.load = Load(testbed, HTTP_PORT, SERVICE_PORT)
         self.kills: list[tuple[float, float]] = []
         self.usage: dict[str, list[int]] = {name: [] for name in MOST_GROWTH}
         self.most_bans = 0
         self._stop = threading.Event()
+        self._ends_at = time.monotonic() + seconds
 
     def run(self) -> None:
         outage = min(10, self.seconds / 6)
@@ -52,6 +56,10 @@ class Soak:
             (self.load.request_with_new_key, 1 / 40),
             (self.load.post_with_lasting_key, 1 / 10),
             (self.load.guess_passwords, 1 / 10),
+            (self.load.spend_tokens, 1 / 10),
+            (self.load.sign_in, 1 / 10),
+            (self.load.wait_in_line, 1 / 4),
+            (self.load.call_rate_limit_service, 1 / 20),
             (self.load.send_datagrams, 1 / 15),
             (lambda step: self.daemon.apply(policy(step)), 1),
             (self._operate, 5),
@@ -77,12 +85,18 @@ class Soak:
         lost = self.load.datagrams_lost()
         dropped = self.daemon.metric("rlbpf_packets_total", rule="flood", action="dropped")
         applies = self.daemon.metric("rlbpf_policy_revision") - 1
+        refunds = self.daemon.metric("rlbpf_limit_refunds_total", limit="tokens")
+        delayed = self.daemon.metric("rlbpf_limit_delayed_total", limit="smooth")
+        locked_out = self.load.counts["wrong passwords answered 429"]
         outcomes = sorted({failure.outcome for failure in failed})
         findings = [
             (not failed, f"{len(failed)} other conforming requests failed {outcomes or ''}"),
             (lost == 0, f"{lost} conforming datagrams were lost"),
             (dropped > 0, f"the kernel dropped {dropped:.0f} packets of the flood"),
             (self.most_bans > 0, f"up to {self.most_bans} automatic bans were in force"),
+            (refunds > 0, f"{refunds:.0f} requests got back part of their reserve"),
+            (delayed > 0, f"{delayed:.0f} requests waited for their turn"),
+            (locked_out > 0, f"{locked_out} wrong passwords were refused"),
             (applies >= 0.8 * self.seconds, f"{applies:.0f} policies were applied"),
         ]
         for name, samples in self.usage.items():
@@ -113,6 +127,9 @@ class Soak:
             self._stop.set()
 
     def _operate(self, step: int) -> None:
+        # A capture would wait for ever once the flood has stopped.
+        if time.monotonic() < self._ends_at - 2:
+            self.daemon.control("capture", "--rule", "flood", "--count", "5")
         bans = json.loads(self.daemon.control("ban", "list", "--json").stdout)["bans"]
         self.most_bans = max(self.most_bans, sum(not ban["manual"] for ban in bans))
         self.daemon.control("ban", "add", stranger(-step), "--for", "2s")

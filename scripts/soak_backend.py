@@ -9,6 +9,8 @@ from lab.namespace import Namespace
 from lab.network import LOOPBACK
 from lab.process import Server
 
+_ANSWER = b'{"usage": {"total_tokens": 7}}'
+
 
 class KillableBackend(Server):
     def __init__(self, host: Namespace, folder: Path, port: int) -> None:
@@ -29,8 +31,10 @@ class _Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
     def _serve(self) -> None:
-        self.rfile.read(int(self.headers.get("Content-Length", "0")))
-        self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\nok\n")
+        body = self.rfile.read(int(self.headers.get("Content-Length", "0")))
+        status = b"401 Unauthorized" if b"password=wrong" in body else b"200 OK"
+        fields = b"Content-Type: application/json\r\nContent-Length: %d" % len(_ANSWER)
+        self.wfile.write(b"HTTP/1.1 %s\r\n%s\r\n\r\n%s" % (status, fields, _ANSWER))
 
     do_GET = do_POST = _serve  # noqa: N815
 

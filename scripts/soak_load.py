@@ -1,51 +1,24 @@
-"""The soak's policies and its traffic. Each method of `Load` is one step of a stream."""
+"""The soak's traffic. Each method of `Load` is one step of a stream."""
 
 import http.client
+import json
 import socket
 import time
 from collections import Counter
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 
-from lab.cli import Policy
+from soak_policy import BALANCER, POLITE_PORT
+
 from lab.http_client import HttpClient
 from lab.network import CLIENTS_V4, CLIENTS_V6, GATEWAY_V4, gateway_for
 from lab.testbed import Testbed
 
-_POLITE, _BALANCER, _FLOODER, _ = CLIENTS_V4
-_POLITE_PORT = 5353
+_POLITE, _, _FLOODER, _ = CLIENTS_V4
 _FLOODED_PORT = 5354
 _REQUESTS_PER_CONNECTION = 50
-
-
-def policy(turn: int) -> Policy:
-    """Each turn changes rates, and renames a rule and a limit so that their state is replaced."""
-    rate = f"{1000 + turn % 7}/s"
-    key = "header:X-Api-Key"
-    limits = {
-        "leased": {"key": key, "rate": rate},
-        "exact": {"key": key, "rate": rate, "algorithm": "sliding_window", "sync": "exact"},
-        f"renamed-{turn}": {"rate": [rate, "100000/m"], "algorithm": "fixed_window"},
-        "in-flight": {"algorithm": "concurrency", "max": 20},
-    }
-    ban = {"after": 3, "within": "10s", "for": "2s", "max": "4s"}
-    return {
-        "version": 1,
-        "client_ip": {"trusted_proxies": [_BALANCER]},
-        "deny": [f"203.0.113.{turn % 256}"],
-        "packets": [
-            {"name": f"syn-{turn}", "match": {"protocol": "tcp", "syn": True}, "rate": rate},
-            {
-                "name": "polite",
-                "match": {"protocol": "udp", "ports": [_POLITE_PORT]},
-                "rate": rate,
-                "sync": "leased",
-            },
-            {"name": "flood", "match": {"protocol": "udp"}, "rate": f"{50 + turn % 7}/s"},
-        ],
-        "limits": {**limits, "login": {"rate": "2/m", "ban": ban}},
-        "routes": [{"match": {"path": "/login"}, "limits": ["login"]}, {"limits": list(limits)}],
-    }
+_JSON = {"Content-Type": "application/json"}
+_FORM = {"Content-Type": "application/x-www-form-urlencoded"}
 
 
 def stranger(number: int) -> str:
@@ -61,21 +34,47 @@ class Failure:
 
 
 class Load:
-    def __init__(self, testbed: Testbed, http_port: int) -> None:
+    def __init__(self, testbed: Testbed, http_port: int, service_port: int) -> None:
         self.failures: list[Failure] = []
         self.counts: Counter[str] = Counter()
         self._hosts = testbed.clients
-        self._over_ipv4, self._over_ipv6, self._balancer = (
+        self._over_ipv4, self._over_ipv6, self._balancer, self._chat, self._signin, self._waiter = (
             HttpClient(testbed.clients, gateway_for(source), http_port, source)
-            for source in (_POLITE, CLIENTS_V6[0], _BALANCER)
+            for source in (_POLITE, CLIENTS_V6[0], BALANCER, _POLITE, _POLITE, _POLITE)
         )
-        self._sink = testbed.udp_sink(_POLITE_PORT)
+        self._envoy = HttpClient(testbed.clients, GATEWAY_V4, service_port, BALANCER)
+        self._sink = testbed.udp_sink(POLITE_PORT)
 
     def request_with_new_key(self, step: int) -> None:
-        self._request_politely(self._over_ipv4, step, f"brief-{step}", None)
+        self._request_politely(self._over_ipv4, step, "/", None, {"X-Api-Key": f"brief-{step}"})
 
     def post_with_lasting_key(self, step: int) -> None:
-        self._request_politely(self._over_ipv6, step, f"lasting-{step // 200}", bytes(4096))
+        headers = {"X-Api-Key": f"lasting-{step // 200}"}
+        self._request_politely(self._over_ipv6, step, "/", bytes(4096), headers)
+
+    def spend_tokens(self, step: int) -> None:
+        body = json.dumps({"user": f"user-{step // 5}"}).encode()
+        self._request_politely(self._chat, step, "/tokens", body, _JSON)
+
+    def sign_in(self, step: int) -> None:
+        """One user knows the password, and another's is guessed."""
+        right = f"username=owner-{step // 8}&password=right".encode()
+        self._request_politely(self._signin, step, "/signin", right, _FORM)
+        wrong = f"username=victim-{step // 8}&password=wrong".encode()
+        status = self._signin.fetch("/signin", method="POST", headers=_FORM, body=wrong).status
+        self.counts[f"wrong passwords answered {status}"] += 1
+
+    def wait_in_line(self, step: int) -> None:
+        """The last request is abandoned while it waits."""
+        for _ in range(2):
+            self._request_politely(self._waiter, step, "/smooth", None, {})
+        self._waiter.request("GET", "/smooth")
+        self._waiter.close()
+
+    def call_rate_limit_service(self, step: int) -> None:
+        entries = [{"key": "user", "value": f"user-{step // 3}"}]
+        call = json.dumps({"domain": "soak", "descriptors": [{"entries": entries}]}).encode()
+        self._request_politely(self._envoy, step, "/json", call, _JSON)
 
     def guess_passwords(self, step: int) -> None:
         headers = {"X-Forwarded-For": stranger(step // 8)}
@@ -83,7 +82,7 @@ class Load:
         self.counts[f"logins answered {status}"] += 1
 
     def send_datagrams(self, step: int) -> None:
-        self._send(_POLITE, _POLITE_PORT, 1)
+        self._send(_POLITE, POLITE_PORT, 1)
         self._send(_FLOODER, _FLOODED_PORT, 20)
         for number in range(5 * step, 5 * step + 5):
             self._send(stranger(number), _FLOODED_PORT, 1)
@@ -93,17 +92,18 @@ class Load:
         return self.counts["conforming datagrams"] - self._sink.received(_POLITE)
 
     def _request_politely(
-        self, client: HttpClient, step: int, key: str, body: bytes | None
+        self, client: HttpClient, step: int, path: str, body: bytes | None, headers: dict[str, str]
     ) -> None:
+        method = "POST" if body else "GET"
         started = time.monotonic()
         try:
-            client.request("POST" if body else "GET", "/", body, {"X-Api-Key": key})
+            client.request(method, path, body, headers)
             response = client.getresponse()
             response.read()
             outcome = str(response.status)
         except (OSError, http.client.HTTPException) as error:
             outcome = repr(error)
-        self.counts[f"conforming {'POST' if body else 'GET'} requests"] += 1
+        self.counts[f"conforming requests, {method} {path}"] += 1
         if outcome != "200":
             self.failures.append(Failure(started, time.monotonic(), outcome))
         if outcome != "200" or step % _REQUESTS_PER_CONNECTION == 0:
