@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.25)
 project(rlbpf VERSION 0.2.0 LANGUAGES C CXX)
 
 option(RLBPF_TESTS "Configure the tests and benchmarks" OFF)
+option(RLBPF_WERROR "Treat warnings as errors, as scripts/build does" OFF)
 option(RLBPF_FUZZ "Link the fuzz targets with libFuzzer" OFF)
 set(RLBPF_SANITIZE "" CACHE STRING "A value for -fsanitize=, such as address,undefined")
 
@@ -16,6 +17,8 @@ endif()
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 set(CMAKE_CXX_STANDARD 23)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
+# There are no modules, and scanning for them would turn off unity files and need another tool.
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
 find_program(CCACHE ccache)
@@ -37,6 +40,7 @@ if(RLBPF_SANITIZE)
 endif()
 
 include(GNUInstallDirs)
+include(cmake/compilers.cmake)
 include(cmake/dependencies.cmake)
 include(cmake/targets.cmake)
 include(cmake/api.cmake)

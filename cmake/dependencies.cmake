@@ -1,20 +1,56 @@
+# The minimum versions are those of Debian 12, the oldest that are tested.
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
-find_package(absl REQUIRED)
-find_package(Boost 1.81 REQUIRED)
+
+# Takes a package of any later version, which find_package() does not if the major version differs.
+macro(rlbpf_find_package name minimum)
+  find_package(${name} QUIET ${ARGN})
+  rlbpf_require(${name} ${minimum} "${${name}_VERSION}")
+endmacro()
+
+# Gives the target PkgConfig::<name>.
+macro(rlbpf_find_module name minimum)
+  pkg_check_modules(${name} QUIET IMPORTED_TARGET ${name})
+  rlbpf_require(${name} ${minimum} "${${name}_VERSION}")
+endmacro()
+
+rlbpf_find_package(absl 20220623)
+rlbpf_find_package(Boost 1.81 CONFIG)
+rlbpf_find_package(CLI11 2.1)
+rlbpf_find_package(fmt 9.1)
+rlbpf_find_package(nlohmann_json 3.11)
+rlbpf_find_package(spdlog 1.10)
+rlbpf_find_package(yaml-cpp 0.7)
 find_package(BZip2 REQUIRED)
-find_package(CLI11 REQUIRED)
-find_package(fmt REQUIRED)
-find_package(nlohmann_json REQUIRED)
 find_package(OpenSSL 3 REQUIRED)
-find_package(Protobuf REQUIRED)
-find_package(spdlog REQUIRED)
-find_package(yaml-cpp REQUIRED)
 find_package(ZLIB REQUIRED)
-foreach(module grpc++ hiredis libbpf liblzma libmaxminddb libmnl libnghttp2 libutf8proc libxxhash libzstd
-               prometheus-cpp-core re2)
-  pkg_check_modules(${module} REQUIRED IMPORTED_TARGET ${module})
-endforeach()
+
+# From version 22 protobuf needs Abseil, which only its own CMake files know. Debian's has none.
+find_package(Protobuf QUIET CONFIG)
+if(NOT Protobuf_FOUND)
+  find_package(Protobuf QUIET MODULE)
+endif()
+rlbpf_require(Protobuf 3.21 "${Protobuf_VERSION}")
+
+# yaml-cpp 0.8 gave its target a namespace.
+if(NOT TARGET yaml-cpp)
+  add_library(yaml-cpp INTERFACE)
+  target_link_libraries(yaml-cpp INTERFACE yaml-cpp::yaml-cpp)
+endif()
+
+rlbpf_find_module(grpc++ 1.51)
+rlbpf_find_module(hiredis 0.14)
+rlbpf_find_module(libbpf 1.1)
+rlbpf_find_module(liblzma 5.4)
+rlbpf_find_module(libmaxminddb 1.7)
+rlbpf_find_module(libmnl 1.0)
+rlbpf_find_module(libnghttp2 1.52)
+rlbpf_find_module(libutf8proc 2.6)
+rlbpf_find_module(libxxhash 0.8)
+rlbpf_find_module(libzstd 1.5)
+rlbpf_find_module(prometheus-cpp-core 1.0)
+# Older releases of RE2 all give their version as 0.0.0.
+pkg_check_modules(re2 REQUIRED IMPORTED_TARGET re2)
 
 # By the function and not the version, as distributions have added it to older releases.
 include(CheckCXXSymbolExists)
@@ -26,6 +62,5 @@ if(NOT NGHTTP2_BOUNDS_CONTINUATIONS)
   message(FATAL_ERROR "nghttp2 must bound CONTINUATION frames (CVE-2024-28182): use 1.61 or later, or a patched package")
 endif()
 
-find_program(BPF_CLANG NAMES clang-19 clang REQUIRED)
 find_program(BPFTOOL bpftool PATHS /usr/sbin REQUIRED)
 find_program(GRPC_CPP_PLUGIN grpc_cpp_plugin REQUIRED)

@@ -7,12 +7,7 @@ function(rlbpf_library name)
   add_library(rlbpf_${name} STATIC ${sources})
   target_include_directories(rlbpf_${name} PUBLIC ${PROJECT_SOURCE_DIR}/daemon ${PROJECT_SOURCE_DIR}/include)
   target_include_directories(rlbpf_${name} SYSTEM PUBLIC ${RLBPF_GENERATED})
-  # Designated initialisers that leave members at their defaults are house style.
-  target_compile_options(rlbpf_${name} PRIVATE -Wall -Wextra -Wno-missing-field-initializers)
-  # Sanitizers make GCC warn of faults that are not there.
-  if(NOT RLBPF_SANITIZE)
-    target_compile_options(rlbpf_${name} PRIVATE -Werror)
-  endif()
+  target_compile_options(rlbpf_${name} PRIVATE ${RLBPF_WARNINGS})
   target_link_libraries(rlbpf_${name} PUBLIC ${ARGN})
 endfunction()
 
@@ -22,7 +17,7 @@ function(rlbpf_bpf_skeleton target name source)
   set(header ${RLBPF_GENERATED}/${name}.skel.h)
   add_custom_command(
     OUTPUT ${header}
-    COMMAND ${BPF_CLANG} -target bpf -mcpu=v3 -O2 -g -Wall -Wextra -Werror -MD -MF ${object}.d -MT ${header}
+    COMMAND ${BPF_CLANG} -target bpf -mcpu=v3 -O2 -g ${RLBPF_WARNINGS} -MD -MF ${object}.d -MT ${header}
             -ffile-prefix-map=${PROJECT_SOURCE_DIR}=. -I${PROJECT_SOURCE_DIR}/include -I${PROJECT_SOURCE_DIR}/bpf
             -I/usr/include/${CMAKE_LIBRARY_ARCHITECTURE} -c ${source} -o ${object}.full
     COMMAND ${BPFTOOL} gen object ${object} ${object}.full

@@ -1,7 +1,7 @@
 find_package(GTest REQUIRED)
 
 # Tests spend far longer compiling than running. The libraries under test stay optimised.
-add_compile_options(-O0 -Wall -Wextra -Werror -Wno-missing-field-initializers)
+add_compile_options(-O0 ${RLBPF_WARNINGS})
 include_directories(${CMAKE_CURRENT_SOURCE_DIR})
 
 # tests/<library>/ tests daemon/<library>/.
