@@ -29,9 +29,19 @@ void notify_service_manager(std::string_view state) {
 Invocation::Invocation() {
   std::error_code ignored;
   // The name that it was started by, as an upgrade may point a link at another file.
-  program_ = std::filesystem::absolute(std::bit_cast<const char*>(getauxval(AT_EXECFN)), ignored);
+  const char* const started_by = std::bit_cast<const char*>(getauxval(AT_EXECFN));
+  program_ = std::filesystem::absolute(started_by, ignored);
   const std::string line = read_file("/proc/self/cmdline", 1 << 21).value_or("");
   for (std::string_view rest = line; !rest.empty();) arguments_.emplace_back(take_until(rest, '\0'));
+  // The tarball's packaging/launcher.c runs this binary through a loader, whose own arguments end with the
+  // binary's path. A successor must start at the launcher too.
+  if (const char* const launcher = std::getenv("RLBPF_LAUNCHER")) {
+    const auto binary = std::ranges::find(arguments_, std::string_view(started_by));
+    if (binary != arguments_.begin() && binary != arguments_.end()) {
+      arguments_.erase(arguments_.begin() + 1, binary + 1);
+      program_ = launcher;
+    }
+  }
   if (std::ranges::count(arguments_, "--takeover") == 0) arguments_.emplace_back("--takeover");
 }
 
