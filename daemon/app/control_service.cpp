@@ -8,6 +8,7 @@
 #include "app/fleet_member.hpp"
 #include "app/fleet_survey.hpp"
 #include "app/gateway.hpp"
+#include "app/reload.hpp"
 #include "base/text.hpp"
 #include "base/version.hpp"
 #include "control/messages.hpp"
@@ -58,6 +59,11 @@ Result<v1::PolicyChange> ControlService::call(const v1::RollbackPolicyRequest& r
 
 Result<v1::Revision> ControlService::call(const v1::ConfirmPolicyRequest&) {
   return gateway_.policies.confirm();
+}
+
+Result<v1::Revision> ControlService::call(const v1::ReloadRequest& request) {
+  RLBPF_CHECK(reload(gateway_, request.certificates_only() ? Reload::certificates : Reload::everything));
+  return gateway_.policies.current();
 }
 
 Result<v1::History> ControlService::call(const v1::GetHistoryRequest&) { return gateway_.policies.history(); }

@@ -6,12 +6,14 @@
 
 #include <csignal>
 #include <limits>
+#include <tuple>
 
 #include "app/control_service.hpp"
 #include "app/gateway.hpp"
 #include "app/policy_watch.hpp"
 #include "app/ports.hpp"
 #include "app/ratelimit_variables.hpp"
+#include "app/reload.hpp"
 #include "app/service_manager.hpp"
 #include "base/files.hpp"
 #include "base/version.hpp"
@@ -23,6 +25,9 @@ namespace {
 
 constexpr Nanos kChorePeriod = 100 * kMillisecond;
 constexpr const char* kCountsLabel = "counts";
+constexpr const char* kLifelineLabel = "lifeline";
+// For saving the counts and closing down, after the drain.
+constexpr Nanos kTimeToExit = 30 * kSecond;
 
 void prepare_process(std::size_t workers) {
   // Left to itself, glibc keeps what each apply freed in the arena of whichever gRPC thread served it.
@@ -80,6 +85,7 @@ class Daemon {
     auto handover = options_.takeover ? HandoverClient::claim(handover_socket()) : HandoverClient();
     RLBPF_CHECK(handover);
     RLBPF_CHECK(ControlServer::check_vacant(options_.control_socket));
+    predecessor_ = Lifeline(handover->take(kLifelineLabel));
     const std::string state_label = "state " + options_.state_folder;
     Descriptor inherited_lock = handover->take(state_label);
     auto lock = inherited_lock ? std::move(inherited_lock) : lock_state_folder(options_.state_folder);
@@ -149,9 +155,13 @@ class Daemon {
   std::string handover_socket() const { return options_.control_socket + ".takeover"; }
 
   void handle(int signal) {
+    // systemd sends SIGTERM to both daemons of an upgrade. This one is draining already, and is cut short
+    // only if the new one has crashed, as systemd starts no other until this one has gone.
+    if (signal == SIGTERM && drain_end_ && successor_.is_running()) return;
     if (signal == SIGTERM || signal == SIGINT) return stop();
-    if (signal != SIGUSR2 && gateway_->services.access_log) gateway_->services.access_log->reopen();
-    if (signal == SIGHUP) reload();
+    if (signal == SIGUSR1 && gateway_->services.access_log) gateway_->services.access_log->reopen();
+    // It logs its own failures.
+    if (signal == SIGHUP) std::ignore = reload(*gateway_, Reload::everything);
     if (const auto started =
             signal == SIGUSR2 && gateway_->serving ? invocation_.start_successor() : Result<>();
         !started)
@@ -179,6 +189,8 @@ class Daemon {
     gateway_->bans->stand_aside();
     LabelledDescriptors extra;
     if (Descriptor counts = gateway_->counts.hand_over()) extra.emplace(kCountsLabel, std::move(counts));
+    if (Descriptor other_end = is_under_service_manager() ? successor_.open() : Descriptor())
+      extra.emplace(kLifelineLabel, std::move(other_end));
     return extra;
   }
 
@@ -193,25 +205,15 @@ class Daemon {
     if (const auto taken = take_control(); !taken) log::error("{}", taken.error());
   }
 
-  void reload() {
-    if (!gateway_->serving) return;
-    for (TlsServer* tls : {gateway_->services.tls.get(), gateway_->services.rls.tls.get()}) {
-      if (tls == nullptr) continue;
-      const auto reloaded = tls->reload();
-      reloaded ? log::info("the certificates are reloaded")
-               : log::error("{}; the old certificates stay", reloaded.error());
-    }
-    if (const auto reloaded = gateway_->policies.reload(); !reloaded) {
-      log::error("revision {} stays in force, as {} was not applied: {}",
-                 gateway_->policies.current().revision(), options_.policy, reloaded.error());
-    }
-  }
-
   // A second signal does not wait for the connections.
   void stop() {
     if (drain_end_) return loop_.stop();
     log::info("stopping");
-    if (!gateway_->handing_over) notify_service_manager("STOPPING=1");
+    if (!gateway_->handing_over) {
+      // A long --drain-timeout would otherwise run into the unit's TimeoutStopSec.
+      notify_service_manager(fmt::format("STOPPING=1\nEXTEND_TIMEOUT_USEC={}",
+                                         (options_.bounds.drain_time + kTimeToExit) / kMicrosecond));
+    }
     gateway_->serving = false;
     drain_end_ = steady_now() + options_.bounds.drain_time;
     handover_server_.reset();
@@ -225,13 +227,19 @@ class Daemon {
     const Nanos now = steady_now();
     gateway_->keys.sweep(now);
     if (!gateway_->handing_over) gateway_->policies.end_trial_if_due(now);
-    if (drain_end_ && (now >= *drain_end_ || !gateway_->proxy || gateway_->proxy->open_connections() == 0))
-      loop_.stop();
+    if (drain_end_ && (now >= *drain_end_ || is_drained())) loop_.stop();
+  }
+
+  // The daemon before this one may still have requests, which systemd would cut off once this one exits.
+  bool is_drained() const {
+    return (!gateway_->proxy || gateway_->proxy->open_connections() == 0) && !predecessor_.is_running();
   }
 
   const RunOptions& options_;
   const Invocation invocation_;
   EventLoop loop_;
+  Lifeline predecessor_;
+  Lifeline successor_;
   LabelledDescriptors descriptors_;
   std::unique_ptr<Gateway> gateway_;
   std::optional<InterfaceWatch> interfaces_;

@@ -58,6 +58,18 @@ Descriptor socket_at(const std::string& path, int flags, int (*action)(int, cons
 
 }  // namespace
 
+Descriptor Lifeline::open() {
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) return {};
+  end_.reset(ends[0]);
+  return Descriptor(ends[1]);
+}
+
+bool Lifeline::is_running() const {
+  char none = 0;
+  return end_ && recv(end_.get(), &none, 1, MSG_DONTWAIT) < 0 && errno == EAGAIN;
+}
+
 Result<HandoverClient> HandoverClient::claim(const std::string& socket) {
   HandoverClient client;
   client.connection_ = socket_at(socket, 0, connect);

@@ -16,6 +16,21 @@ namespace rlbpf {
 // Descriptors by what they are for.
 using LabelledDescriptors = std::multimap<std::string, Descriptor>;
 
+// Tells each of the two daemons whether the other still runs. It is a pair of sockets that carries nothing.
+class Lifeline {
+ public:
+  Lifeline() = default;
+  explicit Lifeline(Descriptor end) : end_(std::move(end)) {}
+
+  // Gives the end that is for the other daemon, or none on failure.
+  Descriptor open();
+  // False also if the other daemon is of a version that keeps no lifeline.
+  bool is_running() const;
+
+ private:
+  Descriptor end_;
+};
+
 // The new daemon's side.
 class HandoverClient {
  public:

@@ -3,20 +3,50 @@
 #include <spawn.h>
 #include <sys/socket.h>
 #include <sys/un.h>
+#include <unistd.h>
 
 #include <sys/auxv.h>
 #include <algorithm>
 #include <bit>
 #include <filesystem>
+#include <thread>
 
 #include "base/descriptor.hpp"
 #include "base/files.hpp"
 #include "base/text.hpp"
+#include "net/sockets.hpp"
 
 namespace rlbpf {
 
+namespace {
+
+const char* notify_socket() { return std::getenv("NOTIFY_SOCKET"); }
+
+bool parent_listens_on(const std::string& socket) {
+  const auto connection = start_connecting(socket);
+  ucred listener{};
+  socklen_t size = sizeof listener;
+  return connection && getsockopt(connection->get(), SOL_SOCKET, SO_PEERCRED, &listener, &size) == 0 &&
+         listener.pid != 0 && listener.pid == getppid();
+}
+
+}  // namespace
+
+bool is_under_service_manager() { return notify_socket() != nullptr; }
+
+Result<> become_child_of_service_manager(const std::string& control_socket) {
+  if (!is_under_service_manager() || !parent_listens_on(control_socket)) return {};
+  const pid_t first_half = getpid();
+  const pid_t second_half = fork();
+  if (second_half < 0) return fail("cannot fork to leave the old daemon: {}", describe_errno());
+  if (second_half > 0) _exit(0);
+  // systemd looks at the parent only once, when it is told of the new main process.
+  while (getppid() == first_half) std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  return {};
+}
+
 void notify_service_manager(std::string_view state) {
-  const char* const named = std::getenv("NOTIFY_SOCKET");
+  const char* const named = notify_socket();
   if (named == nullptr) return;
   sockaddr_un address{.sun_family = AF_UNIX};
   const std::size_t size = std::string_view(named).copy(address.sun_path, sizeof address.sun_path);

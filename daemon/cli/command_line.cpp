@@ -3,6 +3,7 @@
 #include <CLI/CLI.hpp>
 
 #include "app/daemon.hpp"
+#include "app/service_manager.hpp"
 #include "base/files.hpp"
 #include "base/text.hpp"
 #include "base/units.hpp"
@@ -39,6 +40,7 @@ class CommandLine {
     add_daemon_command(add_group(app_, "fleet", "The gateways that share a Redis", "fleet status"), "status",
                        show_fleet, "Each gateway's name, version, policy and last contact",
                        "fleet status --json");
+    add_reload();
     add_watch_commands();
     add_capture();
     add_pin_folder(
@@ -216,6 +218,23 @@ class CommandLine {
         ->required();
   }
 
+  void add_reload() {
+    CLI::App& reload = add_daemon_command(app_, "reload", reload_daemon,
+                                          "Read the policy file and the certificates again", "reload");
+    reload.add_flag("--certificates", arguments_.certificates_only, "Leave the policy as it is");
+    const auto find_socket = [this, &reload](const std::string& file) {
+      const auto text = read_text_file(file, kMostConfigBytes);
+      const auto settings = text ? parse_config(file, *text) : Failure(text.error());
+      if (!settings) throw CLI::ValidationError(settings.error());
+      if (reload.count("--control") == 0 && settings->contains("control"))
+        arguments_.control_socket = settings->at("control").back().value;
+    };
+    reload
+        .add_option_function<std::string>("--config", find_socket,
+                                          "Take --control from the daemon's config file")
+        ->type_name("FILE");
+  }
+
   void add_watch_commands() {
     CLI::App& top = add_daemon_command(
         app_, "top", show_top, "Rates and the heaviest clients; live on a terminal", "top --interval 2s");
@@ -314,6 +333,10 @@ class CommandLine {
     }
     const auto options = make_run_options(layers);
     if (!options) return wrong_usage(options.error());
+    if (options->takeover) {
+      if (const auto adopted = become_child_of_service_manager(options->control_socket); !adopted)
+        return complain(kFailure, adopted.error());
+    }
     log::configure(options->log_level, options->log_format);
     const Result<> ran = run_daemon(*options);
     const bool as_json = options->log_format == log::Format::json;

@@ -25,6 +25,7 @@ struct Arguments {
   std::string reason;
   bool force = false;
   bool once = false;
+  bool certificates_only = false;
   std::string limit;
   std::string key;
   std::string method;
@@ -48,6 +49,7 @@ Command show_policy;
 Command show_history;
 Command roll_back_policy;
 Command confirm_policy;
+Command reload_daemon;
 Command show_status;
 Command show_fleet;
 Command detach_programs;

@@ -184,6 +184,14 @@ Result<> confirm_policy(const Arguments& arguments) {
       [](const v1::Revision& revision) { fmt::print("revision {} stays in force\n", revision.revision()); });
 }
 
+Result<> reload_daemon(const Arguments& arguments) {
+  v1::ReloadRequest request;
+  request.set_certificates_only(arguments.certificates_only);
+  return report(arguments, ask_daemon(arguments, request), [](const v1::Revision& revision) {
+    fmt::print("reloaded; revision {} is in force\n", revision.revision());
+  });
+}
+
 Result<> show_policy(const Arguments& arguments) {
   v1::GetPolicyRequest request;
   request.set_revision(arguments.revision);

@@ -10,6 +10,7 @@
   CALL(ApplyPolicy, PolicyChange)        \
   CALL(RollbackPolicy, PolicyChange)     \
   CALL(ConfirmPolicy, Revision)          \
+  CALL(Reload, Revision)                 \
   CALL(GetPolicy, ShownPolicy)           \
   CALL(GetHistory, History)              \
   CALL(GetStatus, Status)                \

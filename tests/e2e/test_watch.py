@@ -261,7 +261,7 @@ def test_service_manager_follows_a_replacement_by_sigusr2(testbed):
             assert testbed.client(daemon).fetch().status == 200
             assert select.select([manager], [], [], 0)[0] == []
             os.kill(successor, signal.SIGTERM)
-            assert manager.recv(256) == b"STOPPING=1"
+            assert manager.recv(256).startswith(b"STOPPING=1\n")
         finally:
             with suppress(ProcessLookupError):
                 os.kill(successor, signal.SIGKILL)
