@@ -10,13 +10,16 @@
 #include <string>
 #include <vector>
 
+#include "base/files.hpp"
 #include "kernel/socket_traits.hpp"
 
 namespace rlbpf {
 namespace {
 
-bool lists_nat_table(const char* path) {
+bool iptables_has_nat_table(const char* path, const char* module_folder) {
   std::ifstream tables(path);
+  // Only root may read the list. The service's user goes by whether the table's module is loaded.
+  if (!tables) return is_folder(module_folder);
   for (std::string name; tables >> name;) {
     if (name == "nat") return true;
   }
@@ -57,7 +60,8 @@ bool nftables_has_nat_chain() {
 bool host_does_nat() {
   // NAT needs connection tracking, and asking nftables would load its module.
   if (!network_setting("netfilter/nf_conntrack_max")) return false;
-  return lists_nat_table("/proc/net/ip_tables_names") || lists_nat_table("/proc/net/ip6_tables_names") ||
+  return iptables_has_nat_table("/proc/net/ip_tables_names", "/sys/module/iptable_nat") ||
+         iptables_has_nat_table("/proc/net/ip6_tables_names", "/sys/module/ip6table_nat") ||
          nftables_has_nat_chain();
 }
 
