@@ -1,4 +1,4 @@
-// Bans: a filter of one bit for each block of addresses, and behind it a trie of prefixes.
+// Looks up bans: first in a filter with a bit for each block of addresses, then in a trie of prefixes.
 #pragma once
 
 #include "parse.h"
@@ -7,7 +7,7 @@ enum {
   MOST_NESTED_BANS = 4,
   NOT_BANNED = -1,
   BANNED_ON_OTHER_PORTS = -2,
-  ONLY_AT_ENTRANCES = RLBPF_MOST_BANS,  // added to a counter: the packet's destination decides
+  ONLY_AT_ENTRANCES = RLBPF_MOST_BANS,  // added to a ban's counter index if it applies only at entrances
 };
 
 RLBPF_INLINE bool may_be_banned(const struct packet* packet) {
@@ -28,7 +28,8 @@ RLBPF_INLINE bool covers_port(const struct rlbpf_ban* ban, __u32 port) {
   return false;
 }
 
-// The counter of the ban that covers the packet, or why there is none. Global, so that it is verified once.
+// The index of the drop counter of the ban that covers the packet, or a negative reason why there is none.
+// Global, so that it is verified once.
 __noinline int find_ban(const struct packet* packet) {
   if (!packet) return NOT_BANNED;
   struct rlbpf_ban_key key = {.length = 128};

@@ -1,4 +1,4 @@
-// Token buckets: the tokens that this CPU has borrowed first, then the ledger.
+// Token buckets. A packet is paid for from this CPU's loan if that is enough, and otherwise from the ledger.
 #pragma once
 
 #include "ledger.h"
@@ -89,7 +89,7 @@ RLBPF_INLINE __u64 hash_of(struct rlbpf_address client) {
   return rlbpf_source_hash(config.seeds[0], config.seeds[1], client.high, client.low);
 }
 
-// Whether the packet is within its rule's buckets, which it then pays.
+// Takes the packet's tokens from its rule's buckets. False if they have too few.
 RLBPF_INLINE bool pay(struct flow_entry* entry, const struct packet* packet, __u32 rule_index) {
   rule_t* rule = &config.rules[rule_index];
   const __u32 packets = rule->packets.price ? packet->count : 0;

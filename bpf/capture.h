@@ -8,7 +8,8 @@ enum { CAPTURE_BURST_NS = 1000000000, CAPTURE_PRICE_NS = CAPTURE_BURST_NS / RLBP
 
 ARRAY_MAP(capture_filter, BPF_MAP_TYPE_ARRAY, struct rlbpf_capture_filter, 1, 0);
 
-// A capture puts its own in the place of these two, which outlast an apply. Its ring is larger.
+// These two are placeholders. During a capture the daemon substitutes maps that outlast an apply, with a
+// larger ring.
 ARRAY_MAP(capture_state, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_capture_state, 1, 0);
 
 struct {
@@ -25,7 +26,8 @@ RLBPF_INLINE bool is_wanted(const struct rlbpf_capture_filter* filter,
          (source->low & filter->mask.low) == filter->network.low;
 }
 
-// A record with all but what the hook knows. Null if the packet is not wanted, or is lost.
+// Reserves a record and fills in its time, source and rule. Null if the filter excludes the packet, or if it
+// is over the capture's rate or the ring is full.
 RLBPF_INLINE struct rlbpf_captured_packet* reserve_capture(void) {
   const struct rlbpf_capture_filter* filter = element(&capture_filter, 0);
   struct rlbpf_capture_state* state = element(&capture_state, 0);
@@ -59,7 +61,7 @@ RLBPF_INLINE int copy_frame(void* context, enum hook hook, int has_ethernet) {
   KEEP_IN_REGISTER(last);
   const __u32 size = last % RLBPF_CAPTURE_BYTES + 1;
   record->captured_length = load(context, hook, 0, record->data, size) ? size : 0;
-  // The daemon polls.
+  // The daemon polls the ring, so it needs no wakeup.
   bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);
   return 0;
 }
@@ -73,7 +75,7 @@ __noinline int capture_tc(struct __sk_buff* skb, int has_ethernet) {
   return config.capturing ? copy_frame(skb, HOOK_TC, has_ethernet) : 0;
 }
 
-// For the packet that was counted last.
+// Call it after count(), which records the packet's source and rule.
 RLBPF_INLINE void capture_drop(void* context, enum hook hook, bool has_ethernet) {
   hook == HOOK_XDP ? capture_xdp(context, has_ethernet) : capture_tc(context, has_ethernet);
 }

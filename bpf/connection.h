@@ -17,7 +17,7 @@ struct flow {
   bool has_ports;
 };
 
-// The caller must release it.
+// The local socket that would receive the packet, or null. The caller must release it.
 RLBPF_INLINE struct bpf_sock* find_socket(void* context, const struct flow* flow, bool is_tcp) {
   struct bpf_sock_tuple tuple = {};
   if (flow->is_v6) {
@@ -60,7 +60,7 @@ RLBPF_INLINE bool carries_kernel_cookie(struct bpf_sock* listener, struct flow* 
   return bpf_tcp_check_syncookie(listener, &ip, sizeof ip, &ack->header, sizeof ack->header) == 0;
 }
 
-// The same for every packet that could finish one handshake, and never 0.
+// A hash that identifies a handshake: the same for every packet that could finish it, and never 0.
 RLBPF_INLINE __u64 name_handshake(const struct flow* ack, __u64 seed) {
   const __u64 source = rlbpf_mix(ack->source.high ^ seed) ^ ack->source.low;
   return rlbpf_mix(rlbpf_mix(source + seed) ^ ((__u64)ack->header.source << 32 | ack->header.ack_seq)) | 1;

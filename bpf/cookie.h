@@ -4,7 +4,7 @@
 
 #include "connection.h"
 
-// All that a cookie itself tells of the client. Its other options travel in the timestamp.
+// A cookie encodes only the client's rough segment size. The other TCP options travel in the timestamp.
 enum cookie { COOKIE_NONE, COOKIE_SMALL_SEGMENTS, COOKIE_USUAL_SEGMENTS };
 
 RLBPF_INLINE __u16 segment_size_of(enum cookie cookie, bool is_v6) {

@@ -5,8 +5,9 @@
 
 enum { LONGEST_STRIDE = 1 << 16, MOST_TICKS_UNSAMPLED = 8 };
 
-// The packet stands for all since the last sample. The stride settles at about a sample a tick, and varies
-// so that it cannot fall into step with a pattern. Global, so that it is verified once.
+// Records this packet as a sample of all since the last one. The stride between samples settles at about a
+// tick's packets, and varies so that it cannot fall into step with a pattern. Global, so that it is verified
+// once.
 __noinline int take_sample(__u64 high, __u64 low, __u32 rule, int within_limit) {
   struct rlbpf_counters* totals = element(&counters, 0);
   if (!totals) return 0;

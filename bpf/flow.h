@@ -6,7 +6,7 @@
 // An ACK that finishes a handshake.
 struct handshake {
   __u64 name;        // 0 for any other packet
-  __u64 candidates;  // those of its SYN
+  __u64 candidates;  // the rules that its SYN could match
 };
 
 // These two are global, so that they are verified once.
@@ -49,8 +49,8 @@ RLBPF_INLINE void read_flow(void* context, enum hook hook, const struct transpor
                         : load_header(context, hook, transport, &flow->header, 4);
 }
 
-// Takes from the candidates the rules whose conditions the packet fails, and tells of a handshake that it
-// ends.
+// Removes from the packet's candidates the rules whose conditions it fails, and fills in `handshake` if the
+// packet finishes one.
 RLBPF_INLINE int examine_flow(void* context, enum hook hook, const struct transport* transport,
                               struct packet* packet, struct handshake* handshake) {
   if (!transport || !packet || !handshake) return 0;

@@ -1,4 +1,4 @@
-// Reads any frame, for the few that parse_common() leaves.
+// The general parser, for the few frames that parse_common() does not handle.
 #pragma once
 
 #include "flow.h"

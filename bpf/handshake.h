@@ -21,10 +21,12 @@ __noinline int may_connect(const struct packet* packet, __u32 rule_index) {
   return READ_ONCE(entry->full_at) + cost_of(meter, 1) <= ledger_now(meter) + meter->depth;
 }
 
-// False drops the ACK, or a client could send all its SYNs first. Global, so that it is verified once.
+// Charges the ACK that finishes a handshake. False means drop it: otherwise a client could beat the limit by
+// sending all its SYNs first. Global, so that it is verified once.
 __noinline int pay_for_handshake(const struct packet* ack, const struct handshake* handshake) {
   if (!config.handshake_rules || !ack || !handshake) return true;
-  // The first data often follows before the kernel has seen the ACK, or a listener waits for that data.
+  // Charge each handshake once. Its first data can look like the ACK, if it arrives before the kernel has
+  // seen the ACK or if the listener waits for data.
   __u64* paid = element(&handshakes, handshake->name >> (64 - RLBPF_HANDSHAKE_BITS));
   if (!paid || READ_ONCE(*paid) == handshake->name) return true;
   struct packet syn = *ack;

@@ -4,12 +4,12 @@
 #include "maps.h"
 #include "usage.h"
 
-// How much more recent than a source seen once a source that came back counts, when one must be evicted.
+// When an entry must be evicted, a source that was seen more than once counts as this much more recent.
 #define RETURN_GRACE ((300ULL * 1000 * 1000 * 1000) << RLBPF_TIME_SHIFT)
 
 enum {
   MOST_SWAP_TRIES = 4,
-  LEAST_TICKS_TO_WAIT = 40,  // of depth: a source is then at most 2.5% of its burst behind
+  LEAST_TICKS_TO_WAIT = 40,  // a bucket this deep loses at most 2.5% of its burst to a cached refusal
 };
 
 typedef const volatile struct rlbpf_meter meter_t;
@@ -22,13 +22,14 @@ RLBPF_INLINE __u64 claim_to_stay(__u64 tag, __u64 full_at) {
   return full_at + (tag & RLBPF_TAG_RETURNED) * (RETURN_GRACE / RLBPF_TAG_RETURNED);
 }
 
-// The entry of `hash`, or else the one that owes least. `tag` is what that entry held.
+// The entry of `hash`, or else the best one to evict. `tag` is set to that entry's tag.
 RLBPF_INLINE struct rlbpf_entry* scan_set(struct rlbpf_set* set, __u64 hash, __u64* tag) {
-  // Arithmetic picks the weakest, as a flood of new sources would mispredict every branch.
+  // The entry to evict is picked without branches, which a flood of new sources would make unpredictable.
   __u64 weakest = ~0ULL >> 1;
 #pragma unroll
   for (__u64 way = 0; way < RLBPF_WAYS; ++way) {
-    // The time first: a CPU that claims an entry writes the tag first, so this one cannot miss both.
+    // Read the time before the tag. A CPU that claims an entry writes the tag first, so this one cannot miss
+    // both.
     const __u64 full_at = READ_ONCE(set->ways[way].full_at);
     *tag = READ_ONCE(set->ways[way].tag);
     if (((*tag ^ hash) & RLBPF_TAG_IDENTITY) == 0) return &set->ways[way];
@@ -80,7 +81,8 @@ RLBPF_INLINE void revisit_entry(struct rlbpf_entry* entry, __u64 tag, meter_t* m
       config.applied_at + repriced_debt(full_at - config.applied_at, tag, meter->terms, meter->depth);
 }
 
-// What a draw on the ledger gave: a number of tokens with their quanta above it, or one of these.
+// A draw on the ledger returns one of these, or else the tokens in the low 32 bits and the quanta to report
+// (see usage.h) above them.
 enum {
   DRAW_REFUSED = 0,
   DRAW_REFUSED_THIS_TICK = -1,  // asking again before the next tick could gain the source nothing
@@ -107,7 +109,8 @@ RLBPF_INLINE __s64 draw_from(struct rlbpf_entry* entry, meter_t* meter, __u64 no
     const __u64 due = start + (cost < depth ? cost : depth);
     if (due > now + depth) {
       const __u64 margin = 4 * config.tick;
-      // What a source earns while a refusal stands must fit in its bucket and be little beside it.
+      // A refusal is cached for the tick only if what the source earns meanwhile fits in its bucket, and is a
+      // small part of it.
       const bool can_wait = cost + margin <= depth && config.tick <= cost + depth / LEAST_TICKS_TO_WAIT;
       return can_wait || due > now + depth + margin ? DRAW_REFUSED_THIS_TICK : DRAW_REFUSED;
     }

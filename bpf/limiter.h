@@ -16,7 +16,7 @@ enum verdict {
   VERDICT_CONNECT,  // a SYN that a rule for handshakes lets in, which the cookie stage may answer
 };
 
-// Never 0, which marks an unused entry.
+// The packet's IP version and control rule, for flow_entry.state. Never 0, which marks an unused entry.
 RLBPF_INLINE __u32 kind_of(const struct packet* packet) {
   return packet->control << 2 | packet->is_v6 << 1 | 1;
 }
@@ -28,7 +28,7 @@ RLBPF_INLINE enum verdict drop_banned(const struct packet* packet, __u32 counter
   return VERDICT_DROP;
 }
 
-// Everything that a remembered refusal does not settle.
+// Decides a packet for which the flow cache holds no refusal from this tick.
 RLBPF_INLINE int decide_uncached(void* context, enum hook hook, const struct packet* packet,
                                  struct flow_entry* entry, int same_flow, __u64 state) {
   if (!packet || !entry) return VERDICT_PASS;
@@ -63,7 +63,8 @@ RLBPF_INLINE int decide_uncached(void* context, enum hook hook, const struct pac
         return drop_banned(packet, entry->packets);
       }
     } else if (counter >= 0 && packet->control) {
-      // A wide ban may hold the host's own router, so these are limited and not dropped.
+      // A wide ban may cover the host's own router, so control packets such as ARP are limited and not
+      // dropped.
       if (entry->rule != packet->control) entry->packets = entry->bytes = 0;
       entry->rule = packet->control;
       entry->refused_pass = 0;
@@ -134,7 +135,7 @@ RLBPF_INLINE int run_at_xdp(struct xdp_md* xdp, bool has_ethernet) {
     if (config.capturing) capture_drop(xdp, HOOK_XDP, has_ethernet);
     return XDP_DROP;
   }
-  // Returns only if no daemon holds the stage.
+  // The tail call returns only if no daemon has installed the cookie stage.
   if (config.syn_cookies && has_ethernet && verdict == VERDICT_CONNECT) bpf_tail_call(xdp, &cookie_stage, 0);
   return XDP_PASS;
 }

@@ -28,7 +28,7 @@ struct flow_entry {
       __u32 tick_packets;  // passed during this tick
       __u32 tick_bytes;
     };
-    __u64 destination;  // a digest
+    __u64 destination;  // a digest of the address, with ENTRY_AT_ENTRANCE
   };
 };
 RLBPF_ASSERT_SIZE(flow_entry, 64);
@@ -43,7 +43,7 @@ struct fragment_note {
 // In a section of its own, as the compiler adds its constants to .rodata.
 const volatile struct rlbpf_config config SEC(".rodata.config");
 
-// The daemon sizes those with one entry.
+// Maps that grow with the policy or with a flag are declared with one entry, and resized by the daemon.
 ARRAY_MAP(ledger, BPF_MAP_TYPE_ARRAY, struct rlbpf_set, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(spans, BPF_MAP_TYPE_ARRAY, struct rlbpf_span, 1, BPF_F_MMAPABLE);
 ARRAY_MAP(v4_ranges, BPF_MAP_TYPE_ARRAY, struct rlbpf_v4_range, 1, BPF_F_MMAPABLE);
@@ -53,7 +53,7 @@ ARRAY_MAP(fragments, BPF_MAP_TYPE_ARRAY, struct fragment_note, 1 << RLBPF_FRAGME
 ARRAY_MAP(handshakes, BPF_MAP_TYPE_ARRAY, __u64, 1 << RLBPF_HANDSHAKE_BITS, 0);
 ARRAY_MAP(flow_cache, BPF_MAP_TYPE_PERCPU_ARRAY, struct flow_entry, 1 << RLBPF_FLOW_CACHE_BITS, 0);
 ARRAY_MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_counters, 1, 0);
-// The kernel empties it when the daemon exits.
+// The slot for the SYN cookie program. The kernel empties it when the daemon exits.
 ARRAY_MAP(cookie_stage, BPF_MAP_TYPE_PROG_ARRAY, __u32, 1, 0);
 
 ARRAY_MAP(ban_words, BPF_MAP_TYPE_ARRAY, __u64, RLBPF_BAN_WORDS, BPF_F_MMAPABLE);

@@ -61,8 +61,8 @@ __noinline __u32 strictest_of(__u64 rules) {
   return 0;
 }
 
-// Of the rules up to the first that surely matches, the strictest: hiding a header must gain a sender
-// nothing.
+// The first rule that matches. If some are uncertain, it is the strictest of those up to the first certain
+// one, so that hiding a header gains a sender nothing.
 RLBPF_INLINE __u32 first_rule(__u64 rules, __u64 uncertain) {
   if (likely(!uncertain)) return lowest_bit(rules);
   const __u64 certain = rules & ~uncertain;

@@ -25,6 +25,7 @@ enum {
   RESERVED_PROTOCOL = 255,  // matches the rules that name no protocol
 };
 
+// What the decision needs of a packet. `candidates` has a bit for each rule that its headers could match.
 struct packet {
   struct rlbpf_address source;
   __u64 candidates;
@@ -195,7 +196,7 @@ RLBPF_INLINE bool parse_in_place(void* context, enum hook hook, bool has_etherne
   return !has_conditions(packet->candidates) && !rules_for_handshake(header);
 }
 
-// False leaves the frame to parse_any.
+// The fast path. False if the frame needs parse_any().
 RLBPF_INLINE bool parse_common(void* context, enum hook hook, bool has_ethernet, struct packet* packet) {
   if (!parse_in_place(context, hook, has_ethernet, packet)) return false;
   if (config.interface_rules) packet->candidates &= rules_for_arrival(context, hook);
@@ -268,7 +269,7 @@ RLBPF_INLINE bool parse_ipv6(void* context, enum hook hook, struct transport* tr
   return true;
 }
 
-// The messages without which a link or a path stops working.
+// The built-in rule for an ICMP message without which a link or a path stops working; 0 for any other.
 RLBPF_INLINE __u32 control_rule(const struct transport* transport, bool is_v6, __u8 type, __u8 code) {
   enum {
     UNREACHABLE = 3,

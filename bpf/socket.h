@@ -4,8 +4,8 @@
 #include "cookie.h"
 #include "parse.h"
 
-// Whether it answers a socket that this host opened. An unconnected UDP socket could be a server's, so only
-// what comes from a well-known port counts for it.
+// Whether the packet answers a socket that this host opened. An unconnected UDP socket could be a server's,
+// so a packet to one is a reply only if it comes from a well-known port.
 RLBPF_INLINE bool is_reply(void* context, const struct flow* flow) {
   enum { WELL_KNOWN_PORTS = 1024 };
   const __u16 port = bpf_ntohs(flow->header.dest);
@@ -30,8 +30,8 @@ RLBPF_INLINE bool carries_cookie(struct bpf_sock* listener, struct flow* flow) {
   return carries_kernel_cookie(listener, flow) || (config.syn_cookies && read_cookie(flow) != COOKIE_NONE);
 }
 
-// Names the handshake that this ACK would finish, or is 0. Only who has seen the SYN-ACK can send such an
-// ACK.
+// The hash of the handshake that this ACK would finish, or 0. Only a sender that has seen the SYN-ACK can
+// make such an ACK.
 RLBPF_INLINE __u64 handshake_of(void* context, struct flow* flow) {
   struct bpf_sock* socket = find_socket(context, flow, true);
   if (!socket) return 0;
@@ -41,7 +41,7 @@ RLBPF_INLINE __u64 handshake_of(void* context, struct flow* flow) {
                             : state == BPF_TCP_LISTEN && carries_cookie(socket, flow);
   bpf_sk_release(socket);
   if (!finishes) return 0;
-  // A cookie can be used again for a further connection, so its name lasts only for the tick.
+  // A cookie can be used again for a further connection, so its hash changes with each tick.
   const __u64 moment = state == BPF_TCP_LISTEN ? clock_tick() : 0;
   return name_handshake(flow, config.seeds[2] + moment);
 }

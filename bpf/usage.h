@@ -3,8 +3,8 @@
 
 #include "maps.h"
 
-// How many quanta end within a stretch of a bucket's time. For a busy source the stretches adjoin, so the
-// sum is exact; for any other it is right on average. Either way it needs no memory.
+// How many quantum boundaries a draw crosses as it moves a bucket's `full_at` from `start` to `end`. For a
+// busy source the draws adjoin, so the sum is exact; for any other it is right on average. It needs no state.
 RLBPF_INLINE __u64 quanta_within(__u64 start, __u64 end) {
   return (end >> RLBPF_QUANTUM_SHIFT) - (start >> RLBPF_QUANTUM_SHIFT);
 }

@@ -38,7 +38,7 @@ struct segment {
   __u32 payload_bytes;
 };
 
-// False for all but untagged, unfragmented TCP with no IP options, which is left to the kernel.
+// Reads untagged, unfragmented TCP with no IP options. False for anything else, which is left to the kernel.
 RLBPF_INLINE bool read_segment(const void* start, const void* end, struct segment* segment) {
   const struct ethhdr* link = start;
   const struct iphdr* v4 = start + ETH_HLEN;
@@ -135,7 +135,7 @@ struct syn_ack {
   __u32 options[5];
 };
 
-// Without timestamps, the MSS is its only option.
+// Without timestamps, the SYN-ACK's only option is the MSS.
 RLBPF_INLINE struct syn_ack make_syn_ack(const struct flow* syn, __u32 sequence, const struct options* ours) {
   enum { WINDOW = 29200, TWO_NOPS = OPTION_NOP << 8 | OPTION_NOP };
   struct syn_ack reply = {};

@@ -1,5 +1,5 @@
-// Answers SYNs in XDP while a listener is crowded, and at TC hands the kernel the ACKs that return a cookie.
-// An object of its own, as it needs BTF and Linux 6.9.
+// The cookie stage. In XDP it answers SYNs with cookies while a listener's half-open queue is nearly full. At
+// TC it hands the kernel the ACKs that return one. It is a separate object, as it needs BTF and Linux 6.9.
 #include <linux/pkt_cls.h>
 
 #include "array.h"
@@ -27,7 +27,7 @@ ARRAY_MAP(cookie_counters, BPF_MAP_TYPE_PERCPU_ARRAY, struct rlbpf_cookie_counte
 
 __u64 crowded_at;  // when a SYN last met a crowded listener
 
-// What the client's SYN offered, as our timestamp, which its ACK echoes.
+// The options of the client's SYN, packed into our TCP timestamp so that its ACK echoes them.
 union remembered {
   __u32 timestamp;
   struct {
@@ -38,7 +38,7 @@ union remembered {
   };
 };
 
-// Three quarters of its half-open queue are taken, so the kernel is about to send cookies of its own.
+// Whether a listener's half-open queue is three quarters full, so that the kernel will soon send cookies.
 RLBPF_INLINE bool is_crowded(struct bpf_sock* socket) {
   const struct tcp_sock* tcp = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : 0;
   if (!tcp || (bpf_core_field_exists(tcp->is_mptcp) && BPF_CORE_READ_BITFIELD(tcp, is_mptcp))) return false;
@@ -76,7 +76,7 @@ RLBPF_INLINE bool answer(struct xdp_md* xdp, const struct segment* syn,
   return write_syn_ack(xdp, syn, &reply);
 }
 
-// The limiter calls it for the SYNs that it lets in.
+// The limiter tail-calls this program for the SYNs that it lets in.
 SEC("xdp.frags")
 int rlbpf_answer(struct xdp_md* xdp) {
   struct segment syn = {};

@@ -13,8 +13,8 @@
 
 #define PAUSE_AFTER_FAILURE (600 * SECOND)
 
-// On trial half of the SYNs are answered. It fails at this much doubt, unless a cookie makes a connection
-// first.
+// During a trial half of the SYNs get a cookie, and each sign that cookies do not work adds doubt. The trial
+// fails at MOST_DOUBT, unless a cookie makes a connection first.
 enum { DOUBT_OF_KERNEL_HANDSHAKE = 1, DOUBT_OF_LOST_ADMISSION = 6, MOST_DOUBT = 12 };
 
 struct service_key {
@@ -23,7 +23,7 @@ struct service_key {
   __u32 port;
 };
 
-// CPUs write it without a lock. A torn write loses one piece of evidence.
+// What is known of one address and port. CPUs write it without a lock: a torn write loses one observation.
 struct service {
   __u64 reached_at;   // the kernel itself last finished a handshake
   __u64 worked_at;    // a cookie last made a connection

@@ -94,7 +94,7 @@ Outcome Account::spend(Loan& loan, std::int64_t amount, Nanos now) const {
           loan.left() > 0 ? 0 : less(grant.retry_after, age), grant.receipt};
 }
 
-// In slices of time, each of which counts from its last token.
+// Groups the spent tokens into slices of time. Each slice is dated by its last token.
 void Account::note_spending(Loan& loan, std::int64_t amount, Nanos now) const {
   const Nanos slice = key_.meter.period / kSlicesOfAWindow;
   const Nanos by = loan.expires - now;
@@ -117,7 +117,7 @@ std::optional<Outcome> Account::spend_or_refuse(std::int64_t amount, Nanos now) 
     if (meter.algorithm == Algorithm::fixed_window && denials_.receipt != refusal->receipt)
       denials_.count = 0;
     denials_ = {std::min(denials_.count + amount, kLargestCount), refusal->receipt, now};
-    // This refusal moves the end of the wait, by no more than these.
+    // A counted refusal lengthens the wait, so estimate the new one without asking the store.
     if (meter.algorithm == Algorithm::fixed_window)
       refusal_.count = std::min(refusal_.count + amount, kLargestCount);
     if (meter.algorithm == Algorithm::token_bucket)
@@ -200,7 +200,8 @@ bool Account::wants_early_loan(Nanos now) const {
          (runs_out || (newest.expires - now <= lead && !ends_with_window));
 }
 
-// What is left of a loan goes back with the call for the next, if one is likely to come.
+// When a call must be made even if no request needs one. A loan's unspent tokens wait for the call that
+// fetches the next loan, if one is likely to come.
 Nanos Account::report_due() const {
   if (must_call_) return 0;
   if (repays_at_once_ && (denials_.count > 0 || !repayments_.empty())) return 0;
@@ -236,7 +237,7 @@ void Account::list_needs(Borrowing& call) {
     if (waiter.charges) call.needs.push_back(waiter.need);
     if (meter.algorithm == Algorithm::sliding_window) call.levels.push_back(waiter.need.level());
   }
-  // What is in hand was too little, but may be enough with what the store has.
+  // The tokens in hand were too few. Return them, as they may be enough together with what the store has.
   if (call.needs.empty()) return;
   for (const Loan& loan : loans_) lapse(loan);
   loans_.clear();

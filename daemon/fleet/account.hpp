@@ -13,29 +13,31 @@ namespace rlbpf {
 // the requests that wait. It reads no clock and takes no lock.
 class Account {
  public:
-  // Also how long a gateway may miss that another gave tokens back or reset the key.
+  // The longest that a loan or a remembered refusal lasts, and so how long a gateway may miss that another
+  // gave tokens back or reset the key.
   static constexpr Nanos kLongestMemory = 250 * kMillisecond;
 
   Account(const SharedKey& key, std::string name, Nanos now);
 
-  // A changed rate voids what was borrowed and refused under the old one.
+  // Adopts the key's current meter. A changed rate voids what was borrowed and refused under the old one.
   void follow(const SharedKey& key);
   std::optional<Outcome> known_refusal(std::int64_t amount, Nanos now) const;
   std::optional<Outcome> charge_in_hand(std::int64_t amount, Nanos now);
   void wait(bool charges, Need need, Nanos deadline, SharedStore::Callback callback);
   void refund(std::int64_t receipt, std::int64_t amount, Nanos now);
-  // False if no loan covers it. The loans then end, as the key may be in debt.
+  // Takes `amount` from a loan. False if none covers it: the loans then end, as the key may be in debt.
   bool debit_in_hand(std::int64_t amount, Nanos now);
   // The next advance() makes a call, though no request waits.
   void call_soon() { must_call_ = true; }
   void forget_refusal() { refused_until_ = shortfall_.until = 0; }
-  // What is left of them goes back with the next advance().
+  // Ends all loans. Their unspent tokens go back with the next advance().
   void end_loans();
 
   // Fails the requests that have waited too long, and gives the call to make now, if any.
   // `round_trip` is the store's when it is idle.
   std::optional<Borrowing> advance(Nanos now, Nanos round_trip);
-  // Nothing means that the call failed. It may have run all the same, so nothing in it is said again.
+  // Takes the store's answer to `call`. No grant means that the call failed. It may have run all the same, so
+  // its repayments and denials are not sent again.
   void settle(const Borrowing& call, const std::optional<Grant>& grant, Nanos now);
   // When advance() next has something to do, or the account stops mattering.
   Nanos due() const;
@@ -47,9 +49,9 @@ class Account {
   }
 
  private:
-  // Nearer than this, requests that overlap a call lose little by sharing the next.
+  // With a shorter round trip than this, requests that arrive during a call simply wait for the next call.
   static constexpr Nanos kNearStore = 5 * kMillisecond;
-  // Refusals that count go to the store one by one at first, so that a client sees its true count.
+  // Under count_denied, this many refusals go to the store one by one, so that a client sees its true count.
   static constexpr int kRefusalsToldSingly = 16;
 
   struct Loan {
@@ -103,7 +105,7 @@ class Account {
   absl::InlinedVector<Waiter, 1> waiters_;
   std::vector<Repayment> repayments_;
   Nanos repay_by_ = 0;
-  std::vector<EarlySpending> early_spendings_;  // worth no call of their own
+  std::vector<EarlySpending> early_spendings_;  // sent with the next call, but never cause one
   Denials denials_;
   int calls_ = 0;  // under way
   std::uint32_t last_call_ = 0;

@@ -49,12 +49,12 @@ std::optional<Outcome> Account::known_shortfall(std::int64_t amount, Nanos now) 
   return outcome;
 }
 
-// Not even one token is there.
+// A remembered refusal which says that the key has no token at all.
 std::optional<Outcome> Account::known_exhaustion(std::int64_t amount, Nanos now) const {
   const Meter& meter = key_.meter;
   if (amount == 0 || (amount > 1 && meter.algorithm == Algorithm::sliding_window && !meter.count_denied))
     return std::nullopt;
-  // While the store is asked whether a refusal still stands, it does, or a flood would wait for that call.
+  // A refusal stays in force while the store is asked again, or a flood would queue behind that call.
   const bool is_checked = calls_ > 0 && refused_until_ != 0 && !refusal_.allowed &&
                           now < refusal_at_ + refusal_.retry_after - round_trip_ && round_trip_ > kNearStore;
   if ((now >= refused_until_ && !is_checked) || tokens_in_hand(now) > 0) return std::nullopt;
@@ -88,7 +88,7 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
   const bool is_outdated = call.number <= last_call_before_refund_ ||
                            meter.ceiling() != key_.meter.ceiling() || meter.interval != key_.meter.interval;
 
-  // Whatever is counted lengthens the wait that was remembered.
+  // Granted tokens lengthen the wait, so the remembered shortfall is out of date.
   if (grant->tokens > 0) shortfall_.until = 0;
   std::int64_t refused = 0;
   int refusals = 0;
@@ -128,7 +128,7 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
     loans_.push_back(loan);
     last_loan_whole_ = grant->tokens >= call.needed + call.extra;
   } else {
-    // For requests that gave up waiting.
+    // Return the tokens that were fetched for requests which have since given up.
     repay({grant->receipt, loan.left()});
   }
   const auto since = static_cast<double>(now - std::exchange(last_borrowed_, now));
@@ -137,7 +137,8 @@ void Account::settle(const Borrowing& call, const std::optional<Grant>& grant, N
   remember_refusal(call, *grant, now);
 }
 
-// A flood would otherwise fetch the tokens one by one as they come.
+// How long to refuse without asking the store again. Under a flood this is longer than the wait for one
+// token, or the tokens would be fetched one by one.
 Nanos Account::pause_after(const Borrowing& call, const Grant& grant) const {
   const Meter& meter = call.key.meter;
   if (!call.greedy || call.extra == 0 || grant.retry_after == 0) return grant.retry_after;

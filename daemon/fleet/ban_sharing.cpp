@@ -13,8 +13,8 @@ constexpr Nanos kClockSlack = 20 * kMillisecond;
 constexpr std::size_t kPage = 500;
 constexpr std::size_t kHeaderElements = 3;
 
-// A sorted set of entries, scored by their order of arrival. Its first member names this life of the log.
-// Each entry starts with the time until which it is needed, and writers remove some that are past it.
+// The log is a sorted set of entries, scored by their order of arrival. Its first member is an epoch, which
+// changes if the log is lost. Each entry starts with its expiry, and writers remove some that have expired.
 const RedisScript kExchange(std::string(kRedisClock) + R"(
 local key, cursor = KEYS[1], ARGV[2]
 local epoch = redis.call('ZRANGEBYSCORE', key, 0, 0)[1] or ''
@@ -167,7 +167,8 @@ void BanSharing::take_entry(std::string_view entry, Nanos offset) {
   }
 }
 
-// Our own entry will stand behind this one, and every gateway must come to the same end.
+// Handles another gateway's entry while ours for the same prefix is on its way. Ours will come later in the
+// log, and every gateway must reach the same result.
 void BanSharing::take_while_pending(Known& known, const Ban& ban, bool outlasts_own) {
   if (outlasts_own) publish(*known.own);
   if (!ban.is_manual() || known.own->is_manual()) return;
@@ -175,7 +176,7 @@ void BanSharing::take_while_pending(Known& known, const Ban& ban, bool outlasts_
   receive_(ban);
 }
 
-// Only once the log has been read to its end.
+// Call it only after the log has been read to its end.
 void BanSharing::publish_missing() {
   const Nanos now = steady_now();
   next_review_ = now + kReviewPeriod;

@@ -10,7 +10,7 @@
 namespace rlbpf {
 
 // Keeps a log of bans in Redis that every gateway writes to and follows. The last entry for a prefix holds,
-// but an automatic ban does not replace a manual one. It runs on the client's loop.
+// but an automatic ban does not replace a manual one. It runs on the Redis client's loop.
 class BanSharing {
  public:
   using Receive = std::function<void(const Ban&)>;
@@ -19,7 +19,7 @@ class BanSharing {
 
   // Tries until Redis has it.
   void publish(const Ban& ban);
-  // For a ban or removal that was made here before a restart: published unless the log has a later word.
+  // Publishes a ban or removal that was made here before a restart, unless the log has a newer entry.
   void offer(const Ban& ban);
 
  private:

@@ -5,7 +5,7 @@
 #include "fleet/loan.hpp"
 #include "fleet/redis_client.hpp"
 
-// A Borrowing as a call of borrow.lua.
+// Encodes a Borrowing as a call of borrow.lua, and decodes the reply.
 namespace rlbpf {
 
 // Sets the Lua variable `now` from Redis's clock.
@@ -15,10 +15,10 @@ constexpr std::string_view kRedisClock =
 // A time as a script's argument.
 inline std::string microseconds(Nanos time) { return std::to_string(time / kMicrosecond); }
 
-// Needs a line before it that sets `now`.
+// The text of borrow.lua. It needs a line before it that sets `now`, such as kRedisClock.
 std::string_view borrow_script();
 const RedisScript& erase_script();
-// Without the prefix. A fixed window's key changes with `server_time`.
+// A counter's key in Redis, without the prefix. A fixed window's key changes with `server_time`.
 std::string counter_key(const Meter& meter, std::string_view name, Nanos server_time);
 
 struct CallTimes {
@@ -27,7 +27,7 @@ struct CallTimes {
   bool check_window = true;
 };
 
-// With `most_keys` in its database, the script makes no new key.
+// The script makes no new key once the database holds `most_keys`.
 RedisCommand borrow_arguments(const Borrowing& borrowing, CallTimes times,
                               std::optional<std::int64_t> most_keys = {});
 bool says_full(const redisReply& reply);

@@ -9,8 +9,9 @@
 
 namespace rlbpf {
 
-// Lets only so many calls be under way that Redis answers each in time. Known keys go first and may have
-// more, so a flood of new keys waits here, and fails here, without opening the breaker. It reads no clock.
+// Bounds the calls under way, so that Redis answers each in time. Keys that Redis already has go first and
+// get a higher bound, so a flood of new keys waits and fails here, without opening the circuit breaker. It
+// reads no clock.
 class CallQueue {
  public:
   using Handle = std::function<void(Borrowing)>;
@@ -21,11 +22,11 @@ class CallQueue {
   void add(Borrowing call) { waiting_[call.is_known ? 0 : 1].push_back(std::move(call)); }
   // Sends what it may, and sheds what would come too late.
   void advance(Nanos now);
-  // Once for each call that was sent.
+  // Call it once for each call that was sent.
   void note_end() { --under_way_; }
   void note_round_trip(Nanos time, Nanos now);
 
-  // The shortest of the last seconds, which has no queueing in it.
+  // The shortest round trip of the last few seconds, which has no queueing in it.
   Nanos round_trip() const;
   bool has_spare_capacity() const {
     return waiting_[0].empty() && waiting_[1].empty() && under_way_ < window() / 2;

@@ -9,6 +9,7 @@ namespace rlbpf {
 constexpr std::size_t kClusterSlots = 16384;
 std::size_t slot_of(std::string_view key);
 
+// A Redis Cluster: learns which master owns each slot, and follows redirections.
 class Cluster final : public Topology {
  public:
   Cluster(RedisContext& context, const RedisUrl& url, std::string probe_prefix);

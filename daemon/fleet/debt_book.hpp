@@ -8,7 +8,7 @@
 
 namespace rlbpf {
 
-// What the store has yet to be told, for a bounded number of keys. It takes no lock.
+// The use that has yet to be reported to the shared store, for a bounded number of keys. It takes no lock.
 class DebtBook {
  public:
   explicit DebtBook(std::size_t most_keys) : most_keys_(most_keys) {}
@@ -20,9 +20,9 @@ class DebtBook {
   // Undoes the latest of what was added.
   void subtract(Fingerprint key, double amount);
   std::vector<Debit> take(Fingerprint key);
-  // For a call that did not get through.
+  // Puts back the debts of a call that failed.
   void restore(const Borrowing& call);
-  // Of up to `most` keys that are in debt.
+  // A question for each of up to `most` keys that are in debt.
   std::vector<SharedQuestion> some_keys(std::size_t most) const;
   // Keys whose debts were dropped for want of room.
   std::uint64_t forgotten() const { return forgotten_; }

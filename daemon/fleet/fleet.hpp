@@ -52,7 +52,7 @@ class Fleet final : public LoanBook {
   void share_strikes(StrikeSharing::Convict convict);
   void publish(const Ban& ban);
 
-  // What the roster says of this gateway.
+  // Sets the description that other gateways see of this one.
   void describe(std::string description);
   // These two wait for Redis, and give nothing if it fails. Neither may be called once stop() has been.
   std::optional<std::vector<Roster::Gateway>> gateways();

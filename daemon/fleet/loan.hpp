@@ -14,15 +14,15 @@ struct Repayment {
   bool lapsed = false;  // left over from a loan, rather than refunded for a refused request
 };
 
-// Tokens of a sliding window that were spent before their loan's end, from which they count until this is
-// told.
+// A sliding window counts borrowed tokens from the end of their loan. This tells the store that `count` of
+// them were spent `by` earlier, so that they leave the window sooner.
 struct EarlySpending {
   std::int64_t receipt = 0;
   std::int64_t count = 0;
   Nanos by = 0;
 };
 
-// Refusals that count, made from memory since the last call.
+// Refusals under count_denied that the gateway has made without the store since its last call.
 struct Denials {
   std::int64_t count = 0;
   std::int64_t receipt = 0;  // of the grant that they were refused by
@@ -41,26 +41,27 @@ struct Need {
   std::int64_t amount = 1;
   std::int64_t capacity = 1;  // on its route
 
-  // The most that may have been used for it to pass.
+  // The most that the key may already have used if this request is to pass.
   std::int64_t level() const { return capacity - amount; }
 };
 
-// Whether the store's word on the next single token is the whole answer.
+// Whether the need is for one token of a fixed capacity, so that a grant's `retry_after` applies to it.
 inline bool is_single(const Need& need, const Meter& meter) {
   return need.amount == 1 && !meter.varies_by_route;
 }
 
+// One call to the store: the tokens that a gateway asks for, and all that it has to report of the key.
 struct Borrowing {
   SharedKey key;
   std::string name;
   Nanos sent = 0;
   std::int64_t needed = 0;  // by requests that wait
-  std::int64_t extra = 0;   // ahead of need
-  std::int64_t margin = 0;  // for chance, if the budget can well spare it
-  bool greedy = false;      // may take the last of a budget that comes back bit by bit
+  std::int64_t extra = 0;   // for requests that are expected
+  std::int64_t margin = 0;  // for random swings in demand, if the budget has plenty left
+  bool greedy = false;      // the key was lately refused, so `extra` may take all that is left
   Nanos life = 0;           // of the extra tokens, from `sent`
   std::vector<Need> needs;  // the parts of `needed` in order, unless all are single tokens of one capacity
-  std::vector<std::int64_t> levels;  // to which a sliding window is asked when it will have fallen
+  std::vector<std::int64_t> levels;  // for a sliding window: how long until its use falls to each of these?
   Denials denials;
   std::vector<Repayment> repayments;
   std::vector<EarlySpending> early_spendings;
@@ -69,6 +70,7 @@ struct Borrowing {
   bool is_known = false;      // the store has lately had this key
 };
 
+// The store's answer to a Borrowing.
 struct Grant {
   std::int64_t tokens = 0;
   std::int64_t used = 0;  // of the capacity, before these tokens

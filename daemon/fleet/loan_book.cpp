@@ -6,7 +6,8 @@ namespace {
 constexpr std::size_t kDebtsInATick = 4;  // of each shard
 constexpr Nanos kPauseAfterFailure = 100 * kMillisecond;
 
-// In the same part of the key table as the key itself, and odd as all fingerprints are.
+// The fingerprint under which a key's share is counted. It is in the key's own shard, and odd as all
+// fingerprints are.
 Fingerprint share_of(Fingerprint key) { return key ^ 0x9e3779b97f4a7c00ULL; }
 
 std::uint32_t tag_of(Fingerprint key) { return static_cast<std::uint32_t>(key); }
@@ -168,7 +169,8 @@ void LoanBook::settle(const Borrowing& call, const std::optional<Grant>& grant, 
   advance(shard, entry, now);
 }
 
-// So that a fallback goes on from there. Tokens in hand count as spent.
+// Copies the store's count into the key table, so that local counting starts from it if the store fails.
+// Tokens in hand count as spent.
 void LoanBook::mirror(const Borrowing& call, const Grant& grant, Nanos now) {
   const Meter& meter = call.key.meter;
   const Instant instant = on_store_clock(now);
@@ -208,7 +210,7 @@ void LoanBook::advance(Shard& shard, Accounts::iterator entry, Nanos now) {
   }
 }
 
-// Any call takes its key's debt along, so a look is enough.
+// Every call carries its key's debt, so a peek is enough to report it.
 void LoanBook::report_debts(Shard& shard, Nanos now) {
   if (shard.debts.empty() || now < debts_paused_until_ || !available() || !has_spare_capacity()) return;
   for (SharedQuestion& question : shard.debts.some_keys(kDebtsInATick)) {

@@ -34,9 +34,9 @@ class LoanBook : public SharedStore {
   void debit(const SharedQuestion& question, Nanos now) override;
   void refund(const SharedQuestion& question, const Outcome& charged, Nanos now) override;
 
-  // Exactly once for each call that was sent.
+  // Takes the store's answer. Call it exactly once for each call that was sent.
   void settle(const Borrowing& call, const std::optional<Grant>& grant, Nanos now);
-  // All that is known here of a key, which has been reset.
+  // Forgets the counts, debts and refusals of a key that has been reset.
   void forget(Fingerprint key);
   // What this gateway has admitted of the key's share, and so has not told the store.
   std::int64_t unreported(const SharedKey& key, Nanos now);
@@ -56,7 +56,7 @@ class LoanBook : public SharedStore {
  protected:
   // Called under a lock, as the callbacks are: neither may call back into the book.
   virtual void send(Borrowing call) = 0;
-  // Whether a call that no request waits for would hold up none that one does.
+  // Whether a background call can be made now without delaying a call that a request waits for.
   virtual bool has_spare_capacity() const { return true; }
 
  private:

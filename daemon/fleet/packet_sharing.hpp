@@ -7,8 +7,9 @@
 
 namespace rlbpf {
 
-// Adds what heavy sources use here to a debt in Redis, and holds the kernel's buckets to that debt.
-// Packets never wait: a source that gains by the delay owes it afterwards. It runs on the client's loop.
+// Shares packet rules across the fleet: adds what heavy sources use here to their buckets in Redis, and
+// drains the kernel's buckets to match. Packets never wait: a source that gains by the delay owes it
+// afterwards. It runs on the Redis client's loop.
 class PacketSharing {
  public:
   PacketSharing(EventLoop& loop, RedisClient& redis, PacketLimiter& kernel);

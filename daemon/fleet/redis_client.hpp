@@ -34,7 +34,7 @@ class RedisClient {
 
   // `callback` gets an array, or null. It may be called before this returns.
   void run(const RedisScript& script, const std::string& key, RedisCommand arguments, RedisCallback callback);
-  // On the clock of the server that holds `key`, or of the last one heard.
+  // Converts `steady` to the clock of the server that holds `key`, or else of the last server that answered.
   Nanos server_time(Nanos steady, std::string_view key = {});
   // "<prefix>:<name>"
   std::string key(std::string_view name) const { return fmt::format("{}:{}", prefix_, name); }

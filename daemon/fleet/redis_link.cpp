@@ -20,7 +20,8 @@ constexpr Nanos kLeastPatience = 250 * kMillisecond;
 constexpr Nanos kProbePeriod = kSecond;
 constexpr Nanos kLookupPeriod = 500 * kMillisecond;
 
-// Of the server as a whole, not of one call. Redis 6 wraps what a script met in words of its own.
+// Whether an error concerns the whole server rather than one call. Redis 6 wraps an error from within a
+// script in text of its own.
 bool is_outage(std::string_view error) {
   constexpr std::array<std::string_view, 8> kCodes{"READONLY ",   "LOADING ",    "MISCONF ",
                                                    "MASTERDOWN ", "NOREPLICAS ", "CLUSTERDOWN The ",
@@ -90,7 +91,7 @@ void RedisLink::greet() {
     enqueue({"AUTH", login_.password}, expect_success("AUTH"));
   }
   if (login_.database != 0) enqueue({"SELECT", std::to_string(login_.database)}, expect_success("SELECT"));
-  // The test is sent on a connection that stands, so its time is that of a call.
+  // The timed test follows only once the connection is up, so that it measures a call alone.
   enqueue(probe_key_.empty() ? RedisCommand{"PING"} : RedisProbe::loading(probe_key_),
           [this](const redisReply* reply) {
             if (reply != nullptr) probe_key_.empty() ? ping() : probe();
@@ -105,7 +106,8 @@ void RedisLink::ping() {
   });
 }
 
-// A sentinel may name a former master, and a replica may take writes. An ACL need not allow the question.
+// Asks whether the server is a master: a sentinel may name a former one, and a replica may take writes. An
+// ACL may deny ROLE.
 void RedisLink::check_role() {
   enqueue({"ROLE"}, [this](const redisReply* reply) {
     if (reply == nullptr) return;

@@ -56,9 +56,10 @@ class RedisLink final : public Task {
   // Ready, or on its first attempt.
   bool usable() const { return ready() || (state_ == State::greeting && failure_.empty()); }
   const RedisNode& node() const { return node_; }
-  // A link that is ready has one while the server refuses only some calls, as when it is out of memory.
+  // What is wrong, if anything. A ready link has a failure while the server refuses only some calls, as when
+  // it is out of memory.
   const std::string& failure() const { return failure_; }
-  // Added to the steady clock it gives the server's, too late by at most a round trip.
+  // The server's clock less the steady clock, accurate to within a round trip.
   std::optional<Nanos> clock_offset() const { return clock_offset_; }
 
   void send(const RedisCommand& command, RedisCallback callback);

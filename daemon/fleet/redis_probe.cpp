@@ -12,8 +12,8 @@ namespace {
 constexpr std::array kProbedAlgorithms{Algorithm::token_bucket, Algorithm::fixed_window,
                                        Algorithm::sliding_window};
 
-// Deletes the key, then tries on nothing each command that limits and bans need, because Redis does not say
-// which one it denied to a script. Sent by EVAL, which is needed to load the others.
+// Deletes the key, then tries harmlessly each command that limits and bans need, because Redis does not say
+// which one it denied to a script. It is sent by EVAL, which tests that command too.
 constexpr std::string_view kSweep = R"(local k = KEYS[1]
 for _, c in ipairs({{'DEL', k}, {'TIME'}, {'GET', k}, {'SET', k, 1, 'XX'}, {'PEXPIRE', k, 1}, {'PTTL', k},
   {'ZADD', k, 'XX', 0, ''}, {'ZREM', k, ''}, {'ZSCORE', k, ''}, {'ZCARD', k},
@@ -59,7 +59,7 @@ bool RedisProbe::take(const redisReply& reply) {
   const Step step = steps_[taken_++];
   const std::string_view text = text_of(reply);
   if (step == Step::sweep) {
-    // It names the command, so it is the better account.
+    // This error names the denied command, so it replaces an earlier one.
     if (!text.empty()) trouble_ = printable(text);
   } else if (text.starts_with("NOSCRIPT")) {
     lacks_script_ = true;

@@ -5,12 +5,13 @@
 namespace rlbpf {
 
 // How many keys Redis may hold before the fleet makes no more: --redis-max-keys of its own, and no more than
-// fit under maxmemory. It runs on the client's loop.
+// fit under maxmemory. It runs on the Redis client's loop.
 class RedisRoom {
  public:
   RedisRoom(EventLoop& loop, RedisClient& redis, std::int64_t most_keys);
 
-  // For one server's database. A part is kept for keys that are known, which need new ones as windows turn.
+  // The bound for one server's database. Part of it is reserved for limit keys that Redis has seen before, as
+  // each new fixed window needs a new Redis key.
   std::int64_t most_keys(bool is_known);
   // The server's maxmemory-policy, if that can drop counts. Safe from any thread.
   std::string eviction_policy() const;

@@ -5,7 +5,7 @@
 
 namespace rlbpf {
 
-// Keeps this gateway in Redis's list of the fleet, and learns how many others there are. It runs on the
+// Keeps this gateway in Redis's list of the fleet, and learns how many others there are. It runs on the Redis
 // client's loop.
 class Roster {
  public:
@@ -19,7 +19,7 @@ class Roster {
   Roster(EventLoop& loop, RedisClient& redis, Shares& shares, std::string id,
          std::function<void(Nanos)> note_round_trip);
 
-  // Any text, which the others can read. It is sent at once.
+  // Sets this gateway's description, which the others can read. It is sent at once.
   void describe(std::string description);
   // Each gateway once, the most lately heard first. Nothing if Redis did not answer.
   void list(std::function<void(std::optional<std::vector<Gateway>>)> done);

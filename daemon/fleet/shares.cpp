@@ -10,7 +10,7 @@ void Shares::follow(const Membership& membership) {
 }
 
 std::optional<Meter> Shares::of(const Meter& whole, Nanos now) const {
-  constexpr std::int64_t kSharedOut = 20;  // one part in so many
+  constexpr std::int64_t kSharedOut = 20;  // all shares together are a twentieth of the limit
   constexpr auto& kAges = Membership::kAges;
   // A calendar's day may have 25 hours, and its month 31 days.
   const Nanos longest_window = whole.period + (whole.calendar != nullptr ? whole.period / 24 : 0);
@@ -18,8 +18,8 @@ std::optional<Meter> Shares::of(const Meter& whole, Nanos now) const {
       whole.algorithm == Algorithm::token_bucket ? whole.capacity * whole.interval : longest_window;
   const auto age = std::lower_bound(kAges.begin(), kAges.end() - 1, span + Membership::kSlack - kSecond);
   const std::int64_t gateways = gateways_[age - kAges.begin()].load(std::memory_order_relaxed);
-  // Those who were there before may have used theirs already. Only the share of the gateway that first tells
-  // the store is then to spare, and 1/n(n-1) over all who come later adds up to no more than that.
+  // Gateways that joined earlier may have used their shares already. Only the share of the gateway that first
+  // tells the store is then to spare, and 1/n(n-1) summed over all latecomers is no more than that.
   const bool is_latecomer = now - last_use_before_joining_.load(std::memory_order_relaxed) < span + kSecond;
   const std::int64_t parts =
       kSharedOut * gateways * (is_latecomer ? std::max<std::int64_t>(1, gateways - 1) : 1);

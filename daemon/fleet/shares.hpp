@@ -11,7 +11,8 @@ namespace rlbpf {
 // Who has been in the fleet lately, as one gateway last heard.
 struct Membership {
   static constexpr Nanos kSlack = 5 * kSecond;
-  // A gateway that has left may have admitted its share, so it counts for as long as that does.
+  // A gateway that has left may have used its share, so it counts for as long as that use stays in a window.
+  // Each limit picks the age that covers its window.
   static constexpr std::array kAges{
       kSlack,         10 * kSecond + kSlack, kMinute + kSlack, 10 * kMinute + kSlack,
       kHour + kSlack, kDay + kSlack,         32 * kDay};
@@ -26,13 +27,14 @@ struct Membership {
 class Shares {
  public:
   void follow(const Membership& membership);
-  // A meter of that size. Nothing if it is less than one token, or if the fleet's size is unknown.
+  // A meter for this gateway's share of `whole`. Nothing if that is less than one token, or if the fleet's
+  // size is unknown.
   std::optional<Meter> of(const Meter& whole, Nanos now) const;
 
   void note_use() {
     if (!is_used_.load(std::memory_order_relaxed)) is_used_.store(true, std::memory_order_relaxed);
   }
-  // Since the last call.
+  // Whether any share has been used since the last call.
   bool was_used() { return is_used_.exchange(false, std::memory_order_relaxed); }
 
  private:

@@ -20,14 +20,14 @@ StrikeSharing::StrikeSharing(EventLoop& loop, RedisClient& redis, RedisRoom& roo
       convict_(std::move(convict)),
       timer_(loop, [this] { report(); }) {}
 
-// Each gateway also counts its own, so what is dropped here only puts a ban off.
+// Each gateway also counts its own strikes, so one that is dropped here only delays a ban.
 void StrikeSharing::add(const Strike& strike) {
   const BanRule& rule = *strike.limit.ban;
   const std::lock_guard lock(mutex_);
   if (unreported_.size() >= kMostOffenders || !redis_.usable()) return;
   if (unreported_.empty()) loop_.post([this] { timer_.start(kStrikePeriod / 4); });
   Strikes& strikes = unreported_[{strike.limit.name, strike.client}];
-  // Counting refusals keeps only the newest `after` in Redis.
+  // With count_denied, Redis keeps only the newest `after` strikes.
   strikes = {{.algorithm = Algorithm::sliding_window,
               .count_denied = true,
               .capacity = rule.after,

@@ -13,7 +13,7 @@ namespace rlbpf {
 // Adds up, over all gateways, the refusals that earn a client a ban. No request waits for that.
 class StrikeSharing {
  public:
-  // Called on the client's loop.
+  // Bans a client. It is called on the Redis client's loop.
   using Convict = std::function<void(Address client, const std::string& limit, bool pretend)>;
 
   StrikeSharing(EventLoop& loop, RedisClient& redis, RedisRoom& room, const RedisScript& borrow,

@@ -27,7 +27,7 @@ class Topology {
   // Where a MOVED or ASK reply points. Null if it cannot be followed.
   virtual RedisLink* follow(std::string_view /*redirection*/, const RedisNode& /*from*/) { return nullptr; }
   virtual RedisHealth health() const = 0;
-  // Only here are links destroyed.
+  // Periodic upkeep. No other method destroys a link.
   virtual void tend() = 0;
 };
 

@@ -8,9 +8,9 @@
 
 namespace rlbpf {
 
-// A link that ends with its last descriptor or pin. On failure errno is set.
+// Attaches by a BPF link, which lasts until its last descriptor or pin is gone. On failure errno is set.
 Descriptor link_at_tcx(int program, unsigned interface);
-// Zero once the link is detached.
+// The index of the link's interface; zero once it is detached.
 unsigned interface_of(const Descriptor& link);
 
 // One of our programs on one interface. It outlasts the process: its name in the pin folder says all
@@ -28,7 +28,7 @@ class Attachment {
 
   Kind kind() const { return kind_; }
   Hook hook() const { return kind_ == Kind::xdp || kind_ == Kind::xdp_generic ? Hook::xdp : Hook::tc; }
-  // As --attach has it.
+  // The name that --attach uses.
   std::string_view hook_name() const;
   std::string_view description() const;
   // False too once the device that it was on is gone, even if another has the same index.

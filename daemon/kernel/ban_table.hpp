@@ -21,7 +21,8 @@ class BanTable {
     Prefix prefix;
     Nanos until = 0;               // on the steady clock
     std::vector<PortRange> ports;  // none means all traffic
-    // It covers the entrances instead. `ports` is then for a release that knows none, should it take over.
+    // The ban applies only at the entrances. `ports` is then only for an earlier release, should one take
+    // over.
     bool at_entrances = false;
   };
 
@@ -39,7 +40,7 @@ class BanTable {
   std::vector<Entry> load();
   Result<> put(const Entry& entry);
   void remove(const Prefix& prefix);
-  // Clears the filter of removed bans, which until then only cost time.
+  // Clears the filter bits of removed bans. Until then those bits only cost a needless lookup.
   void tidy();
   std::uint64_t packets_dropped(const Prefix& prefix) const;
 

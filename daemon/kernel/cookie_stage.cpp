@@ -27,7 +27,7 @@ std::string host_obstacle() {
   // Connection tracking sees no SYN, and would call the ACK invalid.
   if (network_setting("netfilter/nf_conntrack_tcp_loose") == 0)
     return "net.netfilter.nf_conntrack_tcp_loose is 0";
-  // Its hook takes the socket off an admitted ACK, even one that no rule matches, and the client is reset.
+  // NAT's hook takes the socket off an admitted ACK, even if no NAT rule matches, and the client is reset.
   if (host_does_nat()) return "this host does NAT";
   return {};
 }

@@ -172,7 +172,7 @@ std::string xdp_conditions(const Device& device) {
 }
 
 bool sends_xdp_frames(const Device& device) {
-  // Of the netdev family, which is newer than the headers.
+  // Constants of the netdev netlink family, which is newer than the headers.
   enum : std::uint8_t { kGetDevice = 1, kIndex = 1, kXdpFeatures = 3, kCanTransmit = 4 };
   if (device.type != "veth") return true;
   const auto family =
@@ -182,7 +182,8 @@ bool sends_xdp_frames(const Device& device) {
   return family != 0 && (ask_family(family, kGetDevice, kIndex, index, kXdpFeatures) & kCanTransmit) != 0;
 }
 
-// A link is refused with a bare number, so the same is asked again through netlink, which has words.
+// A BPF link fails with only an errno, so the attachment is tried again through netlink, which gives a
+// message.
 std::string ask_why_xdp_is_refused(unsigned index, int program) {
   const LinkAnswer answer = swap_native_xdp(index, -1, program);
   if (answer.error == 0) swap_native_xdp(index, program, -1);

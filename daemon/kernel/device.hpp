@@ -24,7 +24,8 @@ struct Device {
 
 Result<Device> describe_device(unsigned index);
 Result<std::vector<Device>> members_of(const Device& master);
-// Differs after a change that could make the driver accept native XDP.
+// A summary of the device's settings, which differs after a change that could make the driver accept native
+// XDP.
 std::string xdp_conditions(const Device& device);
 // Whether the driver says that it can send frames from XDP. A veth can only if its peer has GRO or a program.
 bool sends_xdp_frames(const Device& device);

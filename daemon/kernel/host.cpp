@@ -45,7 +45,7 @@ bool is_in_first_pid_namespace() {
 }  // namespace
 
 Result<std::optional<Interface>> find_interface(const std::string& name) {
-  // Cut short, it could name another interface.
+  // A truncated name could be that of another interface.
   if (name.size() >= IFNAMSIZ)
     return fail("the interface name {} is longer than {} characters", name, IFNAMSIZ - 1);
   ifreq request{};

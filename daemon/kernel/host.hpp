@@ -28,7 +28,7 @@ bool is_on_bpffs(const std::string& folder);
 Result<> prepare_pin_folder(const std::string& folder);
 // Whether the folder is on a bpffs that rlbpf mounted where only this mount namespace holds it.
 bool pins_end_with_mount_namespace(const std::string& folder);
-// Fails if a daemon holds it.
+// Fails if another daemon holds the lock.
 Result<Descriptor> lock_pin_folder(const std::string& folder);
 // Names the network namespace of this process.
 std::uint64_t network_namespace();

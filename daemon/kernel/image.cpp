@@ -22,7 +22,7 @@ namespace {
 static_assert(bounds::kPacketRules == RLBPF_MOST_USER_RULES);
 static_assert(bounds::kPacketConditions == RLBPF_MOST_CONDITIONS);
 
-// Far more than a link needs, and still no flood.
+// The limits on control packets such as ARP: far more than a link needs, and still no flood.
 const Window kControlBucket{{1000, kSecond}, 2000};
 const Window kControlNewSources{{10'000, kSecond}, 10'000};
 // From this many ticks of depth, the coarse clock errs by at most half a percent of the burst.
@@ -171,7 +171,7 @@ class ImageCompiler {
       config_.interfaces[config_.interface_count++] = {index, rules};
   }
 
-  // By the time that a full-sized packet takes to earn.
+  // Orders the rules by strictness, which mostly is the time that a full-sized packet takes to earn.
   void rank_rules() {
     constexpr std::uint64_t kFullPacketBytes = 1500;
     const auto strictness = [this](std::uint8_t index) {

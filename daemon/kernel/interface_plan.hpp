@@ -13,7 +13,7 @@ struct PlannedInterface {
   Result<std::optional<Interface>> found;
   Device device;
   std::vector<Device> members;
-  // The place in the plan of an interface that sees its packets. Then it gets no program of its own.
+  // The index in the plan of another interface that sees this one's packets. This one then gets no program.
   std::optional<std::size_t> covered_by;
   std::string why_covered;
   // What traffic goes unlimited although the operator may think otherwise.

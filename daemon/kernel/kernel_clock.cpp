@@ -25,7 +25,7 @@ Nanos steady_offset() {
   return offset;
 }
 
-// The end of time stays what it is.
+// The largest time means "never", and must not be shifted or overflow.
 Nanos shift_time(Nanos time, Nanos by) {
   constexpr Nanos kEndOfTime = std::numeric_limits<Nanos>::max();
   return time >= kEndOfTime - std::max<Nanos>(by, 0) ? kEndOfTime : time + by;

@@ -40,7 +40,7 @@ struct InterfaceStatus {
 class PacketLimiter {
  public:
   static Result<std::unique_ptr<PacketLimiter>> open(KernelOptions options, Descriptor inherited = {});
-  // Holds the pin folder. A daemon that takes over passes it to open().
+  // The lock on the pin folder. A daemon that takes over passes it to open().
   const Descriptor& lock() const { return lock_; }
   // Removes a pin folder's programs and state, and says how many programs there were.
   static Result<std::size_t> detach(const std::string& pin_folder);
@@ -67,7 +67,7 @@ class PacketLimiter {
   void release_capture();
   std::vector<std::string> dropping_rules() const;
 
-  // For one user.
+  // Unlike the rest of this class, the table is not safe from several threads.
   BanTable& bans() { return ledger_.bans(); }
 
   // These two are for one thread, and never wait for an apply.
@@ -87,7 +87,7 @@ class PacketLimiter {
 
   // `replace` also puts the program in the place of what is already attached.
   Result<> reconcile(const Program& program, bool replace);
-  // These two take what they keep out of `unwanted`. The first is false if there is nothing to keep.
+  // These two remove from `unwanted` the attachments that stay. keep() is false if the interface has none.
   Result<bool> keep(std::size_t place, const PlannedInterface& planned, const Program& program, bool replace,
                     std::vector<Attachment>& unwanted);
   Result<> attach(std::size_t place, const PlannedInterface& planned, const Program& program,

@@ -200,7 +200,7 @@ void Program::read_samples(SampleCursor& cursor, const std::function<void(const 
   cursor.resize(per_cpu.size());
   for (std::size_t cpu = 0; cpu < per_cpu.size(); ++cpu) {
     const std::uint64_t taken = per_cpu[cpu].samples_taken;
-    // A count that fell is that of a program applied since.
+    // If the count has fallen, an apply has replaced the program and its counters.
     const std::uint64_t fresh = is_first ? 0 : taken - (cursor[cpu] <= taken ? cursor[cpu] : 0);
     for (std::uint64_t i = taken - std::min<std::uint64_t>(fresh, RLBPF_SAMPLES); i < taken; ++i) {
       const rlbpf_sample& sample = per_cpu[cpu].samples[i % RLBPF_SAMPLES];

@@ -44,7 +44,7 @@ class Program {
                               std::span<const char> object = embedded_object(),
                               const Capture* capture = nullptr);
 
-  // The first call for each must not run beside any other call.
+  // The first call for a hook and framing loads that program, and must not overlap any other call.
   Result<int> fd(Hook hook, Framing framing) const;
   std::vector<std::pair<Hook, Framing>> verified() const;
   int map_fd(const char* name) const;
@@ -68,12 +68,12 @@ class Program {
 
   using Object = std::unique_ptr<bpf_object, Close>;
 
-  // With no program but `name` set to load.
+  // Opens the BPF object with only the program `name` set to load.
   Result<Object> open(std::string_view name) const;
 
   struct UsageRing;
 
-  // For each CPU; none on failure.
+  // One entry for each CPU; empty on failure.
   std::vector<rlbpf_counters> read_counters() const;
 
   std::span<const char> bytes_;

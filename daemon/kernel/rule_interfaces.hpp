@@ -16,7 +16,7 @@ using RulesByDevice = std::map<unsigned, std::uint64_t>;
 
 // A name that no device has adds nothing.
 Result<RulesByDevice> find_rule_devices(const Policy& policy);
-// Tells of each name in a rule under which no packet reaches a program.
+// A notice for each interface that a rule names but whose packets reach no program.
 std::vector<std::string> rule_interface_notices(const Policy& policy,
                                                 const std::vector<InterfaceStatus>& wanted);
 

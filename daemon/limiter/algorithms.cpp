@@ -8,7 +8,7 @@
 namespace rlbpf {
 namespace {
 
-// Between these lies how much of its budget a key has used.
+// Values of Usage::worth. Between the first two, it grows with the part of its budget that a key has used.
 constexpr std::uint16_t kSpentAtOnce = 1;
 constexpr std::uint16_t kSpent = 65534;
 constexpr std::uint16_t kInFlight = 65535;
@@ -181,7 +181,8 @@ void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state)
   constexpr std::int64_t kSlices = 8;
   forget(usage);
   if (meter.algorithm == Algorithm::sliding_window) {
-    // Only the oldest time is known. Evenly from there suits a steady client, and is late for a burst.
+    // Only the oldest entry's time is known. Spreading the rest evenly from there is right for a steady
+    // client, and frees a burst late.
     const Nanos age = std::clamp<Nanos>(meter.period - state.reset_after, 0, meter.period - 1);
     const std::int64_t slices = std::min(state.count, kSlices);
     for (std::int64_t i = 0; i < slices; ++i) {
@@ -195,8 +196,8 @@ void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state)
   appraised(usage, meter, state);
 }
 
-// Only the newest can decide anything, so a flood of counted refusals costs no memory. But a late refund
-// uncovers what is older.
+// Only the newest entries can affect a decision, so a flood of counted refusals costs no memory. But a late
+// refund makes older entries matter again.
 std::int64_t amount_kept(const Meter& meter) {
   if (!meter.settles_later) return meter.ceiling();
   return meter.count_denied ? 2 * meter.ceiling() : kLargestCount;

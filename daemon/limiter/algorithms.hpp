@@ -28,13 +28,13 @@ struct Usage {
 
 // Takes `amount` if all of it is there. A refusal costs nothing unless the meter has count_denied.
 Outcome charge(Usage& usage, const Meter& meter, Instant now, std::int64_t amount = 1);
-// What a charge would be told, without making it. `count` leaves it out.
+// The outcome that a charge would have, without making it. Its `count` does not include `amount`.
 Outcome peek(Usage& usage, const Meter& meter, Instant now, std::int64_t amount = 1);
 // Takes `amount` whether it is there or not. A bucket pays the debt off before it allows anything again.
 Outcome debit(Usage& usage, const Meter& meter, Instant now, std::int64_t amount);
 // Undoes an allowed charge, or ends a request in flight.
 void refund(Usage& usage, const Meter& meter, std::int64_t receipt, std::int64_t amount = 1);
-// Makes `usage` say what another store has said of the key: the `count` and `reset_after` of `state`.
+// Sets `usage` to match the `count` and `reset_after` that the shared store has reported in `state`.
 void assign(Usage& usage, const Meter& meter, Instant now, const Outcome& state);
 // How much a sliding window must remember, newest first.
 std::int64_t amount_kept(const Meter& meter);

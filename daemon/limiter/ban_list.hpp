@@ -29,7 +29,8 @@ struct Ban {
   }
 };
 
-// Is told by the proxy how clients reach it, which is where their bans must hold. Safe from any thread.
+// The proxy tells it which addresses and ports clients connect to, as their bans must apply there. Safe from
+// any thread.
 class EntranceObserver {
  public:
   virtual void note_listener(const Endpoint& bound) = 0;
@@ -44,10 +45,10 @@ class BanList {
  public:
   static constexpr std::size_t kCapacity = 1 << 17;
 
-  // Of the longest ban that covers `address`, or 0.
+  // The time left of the longest ban that covers `address`, or 0.
   Nanos time_left(Address address, Nanos now) const;
 
-  // No ban covers these, though they may lie within one.
+  // Exempts these addresses from bans, even where they lie within a banned prefix.
   void spare(PrefixTable addresses);
 
   // How long a ban of `client` would be: double its last, unless it has kept quiet for the rule's longest.
@@ -55,7 +56,7 @@ class BanList {
   std::optional<Nanos> sentence(const Prefix& client, const BanRule& rule, Nanos now, bool pretend);
   // Replaces any ban of the same prefix. False if the list is full.
   bool put(const Ban& ban);
-  // Also forgives the past.
+  // Also forgets the prefix's earlier bans, so that its next is not doubled.
   std::optional<Ban> remove(const Prefix& prefix);
   std::vector<Ban> remove_if(const std::function<bool(const Ban&)>& is_over);
 

@@ -24,6 +24,7 @@ struct Client {
 // settles what the last group of "2001:db8::1:443" is.
 std::optional<Address> parse_forwarded_entry(std::string_view entry, bool ends_in_port = false);
 
+// Finds a request's client address, from its peer or from the headers of trusted proxies.
 class ClientFinder {
  public:
   explicit ClientFinder(const ClientIpRule& rule) : rule_(rule), trusted_(rule.trusted_proxies) {}

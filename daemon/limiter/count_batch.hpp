@@ -24,7 +24,8 @@ struct CountBatch {
   std::vector<KeyCount> counts;
   std::vector<TimeLog::Entry> entries;  // of all sliding windows
 
-  // Becomes the keys of one shard that last beyond `now + margin`, without places of concurrency limits.
+  // Replaces the batch with one shard's keys that last beyond `now + margin`. Concurrency limits are left
+  // out.
   void copy_from(const KeyTable& table, std::size_t shard, Instant now, Nanos margin = 0);
   void add_to(KeyTable& table, Instant now) const;
   // Moves every time to a steady clock that is ahead by `offset`.

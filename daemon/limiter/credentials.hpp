@@ -4,8 +4,8 @@
 #include <string_view>
 #include <vector>
 
-// One credential can be written in several ways that a backend takes alike. Each function gives the one way
-// in which its issuer writes it, for each way of decoding it, and nothing where `text` is that already.
+// A backend accepts several spellings of one credential. The canonical_ functions give the issuer's spelling
+// for each way of decoding `text`, and nothing where `text` is spelled so already.
 namespace rlbpf {
 
 // What follows "Basic ": base64, in which decoders skip stray bytes, padding and spare bits.

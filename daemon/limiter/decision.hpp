@@ -43,7 +43,8 @@ class Decision {
   const Plan& plan() const { return plan_; }
   const Transaction& transaction() const { return transaction_; }
   Verdict verdict() const;
-  // How to word the answer: as the route that `step`, if any, is of, or else as the request's own.
+  // The response style of `step`'s route. With no step, that of the route whose jwt refused the request, or
+  // else of the request's own route.
   const ResponseStyle& style(const Step* step) const;
   // Until neither a ban nor a limit would refuse this request.
   Nanos retry_after() const { return std::max(plan_.banned_for, transaction_.retry_after()); }

@@ -9,25 +9,25 @@
 
 namespace rlbpf {
 
-// A number of 0 or more, rounded up, and at most bounds::kCost.
+// A figure is a cost that a response states: a number of 0 or more, rounded up, and at most bounds::kCost.
 std::optional<std::int64_t> parse_figure(std::string_view text);
 
 // Finds the numbers at some paths in JSON that comes in pieces, and keeps none of the text. A path leads from
 // the outermost object through objects alone. Of all else, only strings and brackets are followed.
 class JsonFigures {
  public:
-  // Such as "usage.total_tokens". They must outlive this.
+  // `paths` are such as "usage.total_tokens", and must outlive this object.
   explicit JsonFigures(std::span<const std::string> paths);
 
   void read(std::string_view text);
-  // For another document. The figures stay until it replaces them.
+  // Starts another document. Each figure stays until that document replaces it.
   void restart();
   // False if a document within `text` cannot hold a figure. Far quicker than read().
   bool may_be_in(std::string_view text) const;
 
-  // Of the last figure at each path.
+  // The sum of the last figure at each path.
   std::int64_t sum() const;
-  // Since restart().
+  // Whether a figure has been found since restart().
   bool has_found() const { return has_found_; }
   bool is_malformed() const { return state_ == State::malformed; }
   bool is_whole() const { return state_ == State::outside; }

@@ -70,7 +70,7 @@ KeyTable::Set& KeyTable::set_of(Shard& shard, Fingerprint key, int choice) {
 }
 
 KeyTable::Place KeyTable::choose_place(Shard& shard, Fingerprint key, Nanos now) {
-  // Of equals the first is the newest, and goes: a flood then pushes out its own keys, whatever they spend.
+  // Among keys of equal worth the newest is evicted, so a flood pushes out its own keys, whatever they spend.
   const auto worth = [now](const Usage& usage) {
     if (usage.expires <= now) return std::tuple(-1, Nanos{0});
     return std::tuple(int{usage.worth}, usage.worth == 0 ? usage.expires : 0);

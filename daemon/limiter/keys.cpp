@@ -233,7 +233,7 @@ std::string Key::label() const {
   return secret ? sha256_hex(text).substr(0, kLabelDigits) : value();
 }
 
-// What is added keeps one kind of key from posing as another.
+// The added constants keep an id, a text and an address from colliding with one another.
 std::uint64_t Key::hash(const KeyTable& table) const {
   if (!id.empty()) return table.hash(id) + 2;
   if (text.empty())

@@ -16,7 +16,7 @@
 
 namespace rlbpf {
 
-// Whom a limit counts.
+// The identity that a limit counts a request under, such as an address or an API key.
 struct Key {
   std::string text;  // the values of the key's parts, joined by commas; empty for an address alone
   bool secret = false;

@@ -86,7 +86,8 @@ void lint_tokens(const Policy& policy, Diagnostics& diagnostics) {
   }
 }
 
-// As for a public page "/admin" before a guarded "/admin/".
+// Warns of a path that is open under one reading and guarded under another, as with a public "/admin" before
+// a guarded "/admin/".
 void lint_open_paths(const Policy& policy, Diagnostics& diagnostics) {
   if (std::ranges::none_of(policy.routes, [](const Route& route) { return route.jwt != nullptr; })) return;
   const RouteFinder finder(policy.routes);

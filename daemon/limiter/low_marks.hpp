@@ -6,8 +6,8 @@
 
 namespace rlbpf {
 
-// The least that a bucket has owed since each moment. A charge can come back only up to that, as the bucket
-// has regained the rest by itself. borrow.lua keeps the same marks.
+// The least that a bucket has owed since each moment. A refund is capped at that amount, as the bucket has
+// regained the rest by refilling. borrow.lua keeps the same marks.
 class LowMarks {
  public:
   // `owed` is in tokens, just before more are taken.

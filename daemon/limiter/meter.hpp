@@ -60,10 +60,10 @@ struct Meter {
 
 // What a meter answered.
 struct Outcome {
-  // Of a shared key.
+  // Where the answer for a shared key came from.
   enum class Source : std::uint8_t {
     in_hand,  // a loan, or a refusal that is remembered
-    store,    // which was asked for it
+    store,    // a call to the shared store
     share,    // what the gateway may admit without telling the store
     alone,    // the gateway's own count, for want of the store
   };

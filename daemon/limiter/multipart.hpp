@@ -9,7 +9,7 @@
 // that they would part in different ways.
 namespace rlbpf {
 
-// Nothing if backends may disagree on it, or there is none.
+// The boundary that a Content-Type names. Nothing if there is none, or if backends may disagree on it.
 std::optional<std::string_view> boundary_in(std::string_view content_type);
 // False if the body is unreadable.
 bool for_each_part(std::string_view body, std::string_view boundary, std::string_view name, VisitField visit);

@@ -6,7 +6,8 @@
 
 #include "limiter/keys.hpp"
 
-// The keys that come from a request's path. Each has a value for each way of parting that path.
+// The keys that come from a request's path. Each has a value for each way of splitting that path into
+// segments.
 namespace rlbpf {
 
 using VisitKeyText = absl::FunctionRef<void(std::string_view)>;

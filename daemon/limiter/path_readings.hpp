@@ -14,9 +14,9 @@ namespace rlbpf {
 struct PathReading {
   std::string path;
   ReadingKinds kinds = 0;  // what such a backend does
-  // A reading that no honest client would provoke, as by "/static/..;/admin", stands for a request of its
-  // own, and is its own origin. Any other is an alias of the reading at this index, as "/login" is of
-  // "/login.json".
+  // The index of the reading that this one is an alias of, as "/login" is of "/login.json". A reading that no
+  // honest client would provoke, as by "/static/..;/admin", counts as a separate request and has its own
+  // index.
   std::size_t origin = 0;
   bool is_literal = false;  // no segment is parted, resolved or cut
 };

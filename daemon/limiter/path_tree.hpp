@@ -7,8 +7,8 @@
 
 namespace rlbpf {
 
-// Radix trees from the starts of paths to numbers. All lie in one array, each tree in a few adjacent
-// cache lines, so that a large policy costs few more misses than a small one.
+// Radix trees from path prefixes to numbers. All lie in one array, each tree in a few adjacent cache lines,
+// so that a large policy costs few more misses than a small one.
 class PathTrees {
  public:
   struct Entry {
@@ -21,8 +21,8 @@ class PathTrees {
   // Gives the new tree's root.
   std::uint32_t add(std::vector<Entry> entries);
 
-  // Calls `visit` with the values of each start that `path` has, ascending, until it returns false for that
-  // start.
+  // For each stored prefix of `path`, calls `visit` with its values in ascending order until it returns
+  // false.
   template <typename Visit>
   void descend(std::uint32_t root, std::string_view path, Visit& visit) const {
     for (const std::uint32_t* node = &words_[root];;) {

@@ -21,7 +21,8 @@ struct ParameterValues {
   std::vector<std::string> all;      // sorted, and each once
 };
 
-// What takes work to learn of a request. Each is found once, when a route or a condition first asks for it.
+// Facts about a request that are costly to compute. Each is computed once, when a route or a condition first
+// asks for it.
 class RequestFacts {
  public:
   // `request` must outlive this. `geoip` may be null.

@@ -27,7 +27,7 @@ struct Plan {
   const Route* guard = nullptr;               // the route whose jwt refused the token
   const Reply* reply = nullptr;               // the answer if it passes, where that is not the backend's
   Nanos banned_for = 0;
-  bool needs_body = false;  // then the rest is void: read the body, and plan again
+  bool needs_body = false;  // if set, ignore the other fields: read the body, and plan again
 };
 
 // Finds an HTTP request's client, routes and keys, and changes nothing but `out`, which then points into

@@ -105,8 +105,9 @@ class CostInJson final : public ResponseCost {
 
   bool is_final() const override { return !stream_ && !document_; }
 
-  // Leaving a stream is how a client stops the work. But many leave at its closing event, just after the
-  // figure, and are owed their refund. Figures in more than two events are running totals, and mark no end.
+  // A client stops the backend's work by disconnecting, so a stream is not usually read on. But many clients
+  // leave at the closing event, just after the figure, and are owed their refund. Figures in more than two
+  // events are running totals, and do not show that the end is near.
   bool wants_rest() const override {
     if (!stream_) return document_ && !document_->is_malformed();
     const std::int64_t figures = stream_->events_with_figures();

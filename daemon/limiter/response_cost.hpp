@@ -17,14 +17,14 @@ class ResponseCost {
 
   virtual void read_head(std::span<const Header> headers) = 0;
   virtual void read_body(std::string_view) {}
-  // Only if the response has come whole.
+  // Called only if the response has arrived in full.
   virtual void read_end(std::span<const Header> /*trailers*/) {}
 
   // Nothing that is still to come can change total().
   virtual bool is_final() const { return false; }
   // Whether the rest is worth reading when the client has gone.
   virtual bool wants_rest() const { return false; }
-  // If the response ended here.
+  // The cost, if the response were to end here.
   virtual std::int64_t total() const = 0;
 };
 

@@ -38,12 +38,12 @@ class RouteFinder {
   // `jwt` verifies the claims of routes that have none of their own.
   void find(const Request& request, RequestFacts& facts, MatchedRoutes& out,
             const JwtVerifier* jwt = nullptr) const;
-  // With the peer as the client.
+  // The same, taking the peer for the client.
   void find(const Request& request, MatchedRoutes& out) const {
     RequestFacts facts(request);
     find(request, facts, out);
   }
-  // For a request that is refused whatever it asks for.
+  // Skips the other readings, for a request that is refused whatever it asks for.
   void find_own(const Request& request, RequestFacts& facts, MatchedRoutes& out) const;
 
  private:

@@ -18,8 +18,8 @@ bool host_matches(std::string_view pattern, std::string_view host);
 // A segment of `pattern` that starts with ':' stands for any one segment.
 bool path_matches(std::string_view pattern, std::string_view path);
 
-// What must fit of a parameter that is repeated or respelled. One line of a repeated header is enough, but
-// for the last.
+// Which values of a repeated or respelled query parameter must match. For a repeated header one matching line
+// is enough, except under every_value_and_line.
 enum class Repeats { any_value, first_value, every_value, every_value_and_line };
 
 struct MatchContext {
@@ -28,7 +28,7 @@ struct MatchContext {
   const JwtVerifier* jwt = nullptr;  // verifies the claims of a route that has no jwt of its own
 };
 
-// Everything but the host.
+// Tests every part of the route's match except the host.
 bool request_matches(const Route& route, const Request& request, const MatchContext& context);
 
 // Finds the first matching route without trying them all: a hash of hosts leads to a radix tree of
@@ -42,7 +42,7 @@ class Router {
 
   // The request's path is taken as it stands. Routes up to `after` are passed over.
   const Route* find(const Request& request, const MatchContext& context, const Route* after = nullptr) const;
-  // With the peer as the client.
+  // The same, taking the peer for the client.
   const Route* find(const Request& request) const {
     RequestFacts facts(request);
     return find(request, {facts});

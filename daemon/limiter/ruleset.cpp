@@ -11,7 +11,7 @@ namespace rlbpf {
 
 namespace {
 
-// Of routes and conditions.
+// Visits the match of every route and of every limit's conditions.
 template <typename Visit>
 void for_each_match_in(const Policy& policy, Visit visit) {
   for (const Route& route : policy.routes) visit(route.match);
@@ -100,7 +100,8 @@ bool is_known_late(const Cost& cost) {
   return cost.is_from_response() || cost.source == Cost::Source::request_bytes;
 }
 
-// All that charge a counter must know it, whichever route or plan brings the refunds.
+// Marks every meter of the limit, since routes and plans share its counters, whichever of them brings
+// refunds.
 void mark_as_settled_later(CompiledLimit& compiled) {
   const auto mark = [](std::vector<Meter>& meters) {
     for (Meter& meter : meters) meter.settles_later = true;

@@ -27,6 +27,7 @@ struct LimitCounters {
   std::atomic<std::uint64_t> refunds{0};  // requests that got some of their reserve back
 };
 
+// One of the policy's limits, with its meters and its counters for metrics.
 struct CompiledLimit {
   const Limit* limit = nullptr;
   std::uint64_t identity = 0;  // of name, key and algorithm: while these stay, so do the counts
@@ -66,7 +67,7 @@ class Ruleset {
     const std::uint32_t as_v4 = address.is_nat64() ? access_.find(address.without_nat64()) : 0;
     return static_cast<Access>(as_v4 != 0 ? as_v4 : access_.find(address));
   }
-  // Of any limit or jwt on any route.
+  // The strictest mode of any limit or jwt on any route.
   Mode strictest_mode() const { return strictest_mode_; }
   bool reads_scheme() const { return reads_scheme_; }
   // The headers that keys, routes and conditions read, where their names have more than letters and digits.

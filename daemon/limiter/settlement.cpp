@@ -47,8 +47,8 @@ bool Settlement::wants_rest() const {
   return std::ranges::any_of(readers_, [](const auto& each) { return each.second->wants_rest(); });
 }
 
-// A guess whose client leaves before the answer is charged, or leaving would make it free. Not so where
-// nothing is reserved: such limits count what honest browsers often abandon.
+// A request whose client leaves before the answer is charged, or leaving would make a password guess free.
+// Limits that reserve nothing are excepted: they count requests that honest browsers often abandon.
 bool Settlement::is_free(const CountedStatuses& counted) const {
   if (status_ != 0) return !counted.contains(status_);
   return counted.spares_success() && (!has_reached_backend_ || !counted.reserves);

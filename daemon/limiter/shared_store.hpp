@@ -23,6 +23,7 @@ struct SharedKey {
   bool has_share() const { return sync == Sync::async && borrows_ahead() && !meter.settles_later; }
 };
 
+// A request's charge or peek of one shared key.
 struct SharedQuestion {
   SharedKey key;
   std::string name;     // "<limit>:<key label>"
@@ -55,14 +56,15 @@ class SharedStore {
   // Charges without the store, or refuses from memory. Nothing means that the store must be asked.
   virtual std::optional<Outcome> charge_in_hand(const SharedKey& key, std::int64_t amount, Name name,
                                                 Nanos now) = 0;
-  // Whether the store is likely to refuse, by its last word and the requests that wait for its next.
+  // Whether the store is likely to refuse, judging by its last answer and the requests that wait for its
+  // next.
   virtual bool seems_spent(const SharedKey& key, std::int64_t amount, Nanos now) = 0;
   virtual void ask(SharedQuestion question, Nanos now, Callback callback) = 0;
-  // For want of the store: counts on from what it last said, and tells it later.
+  // For use while the store is down: counts locally from its last answer, and reports that use later.
   virtual Outcome count_alone(const SharedQuestion& question, Nanos now) = 0;
   // Takes the amount whether it is there or not, without waiting.
   virtual void debit(const SharedQuestion& question, Nanos now) = 0;
-  // `charged` is what the charge was told.
+  // `charged` is the outcome of the charge that is refunded.
   virtual void refund(const SharedQuestion& question, const Outcome& charged, Nanos now) = 0;
   virtual void add_strike(const Strike&) {}
 };

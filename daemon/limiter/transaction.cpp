@@ -24,7 +24,7 @@ void Transaction::begin(std::span<const Charge> charges) {
       steps_.push_back({.charge = &charge, .objection = charge.rejection});
     const std::uint64_t hash = charge.key.hash(table_);
     for (const Meter& meter : charge.meters) {
-      // In place: a copy would read back what was just written, at a cost that shows.
+      // Built in place, as copying a Step here is measurably slower.
       Step& step = steps_.emplace_back(&charge);
       step.counter = charge.limit->counter(hash, meter);
       step.shared = store_ != nullptr && step.limit().sync != Sync::local;
@@ -36,7 +36,7 @@ void Transaction::begin(std::span<const Charge> charges) {
 
 bool Transaction::is_known_to_refuse(const Step& step, Instant now) {
   if (!step.enforced() || step.charge->rejection != Verdict::pass) return false;
-  // After a bucket's hold it may well have a place.
+  // A concurrency limit may well have room again once a bucket has delayed the request.
   if (may_wait_ && step.counter.meter.algorithm == Algorithm::concurrency) return false;
   if (step.shared) return store_->known_refusal(step.counter, step.charge->cost, now.steady).has_value();
   return !table_.peek(step.counter.fingerprint, step.counter.meter, now, step.charge->cost).allowed;
@@ -122,7 +122,7 @@ bool Transaction::try_shared_step(Step& step, Instant now) {
   } else if (charges) {
     return false;
   }
-  // A mere look is worth no call of its own, or a flood of refusals would make one each.
+  // A peek never causes a call of its own, or a flood of refused requests would make one call each.
   return true;
 }
 
@@ -132,8 +132,8 @@ std::optional<Outcome> Transaction::charge_in_hand(const Step& step, Instant now
       step.counter, charge.cost, [&] { return charge.limit->shared_name(charge.key); }, now.steady);
 }
 
-// The step at hand needs the store. Those after it go along, as if it passed, but not past a limit that seems
-// spent: its client would hold, for a round trip, the tokens of a limit that others share.
+// The current step needs the store. Later steps join the same round trip, as if it had passed, but not beyond
+// a limit that seems spent: its client would hold, for a round trip, the tokens of a limit that others share.
 void Transaction::gather_questions(Instant now) {
   questions_.clear();
   asked_.clear();
@@ -259,7 +259,7 @@ void Transaction::commit(Instant now) {
     const Limit& limit = step.limit();
     // A limit that only watches must be charged as if it blocked, or it would report too much.
     if (!step.enforced() && limit_objects(steps_, limit)) take_back(step, now);
-    // It passes whatever this says, but an outage must not leave its quota whole.
+    // Under fail_open the request passes anyway, but it is counted so that an outage does not make it free.
     if (step.failed_open) step.outcome = store_->count_alone(question_for(step), now.steady);
     LimitCounters& counters = *step.charge->limit->counters;
     if (std::exchange(counted, &limit) != &limit)

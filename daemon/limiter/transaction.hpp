@@ -13,7 +13,7 @@ namespace rlbpf {
 // One window of one charge, or a charge's rejection.
 struct Step {
   enum class State : std::uint8_t { pending, peeked, charged, skipped };
-  // What was done for it ahead of its turn, so that one round trip serves all steps.
+  // What the store was asked for this step before its turn, so that one round trip serves all steps.
   enum class Ahead : std::uint8_t { nothing, peeked, charged, failed };
 
   const Charge* charge = nullptr;

@@ -1,4 +1,4 @@
-// From what a request has reserved to what it has cost.
+// The part of Transaction that corrects a request's reserve to its true cost.
 #include "limiter/transaction.hpp"
 
 namespace rlbpf {

@@ -9,9 +9,10 @@
 namespace rlbpf {
 namespace {
 
-// For the reserves of right passwords to come back, so that a burst of them is not refused.
+// How long a request waits for other requests' reserves to be refunded, so that a burst of correct logins is
+// not refused by a limit on failed ones.
 constexpr Nanos kPatienceForReserves = 5 * kSecond;
-// Nobody nudges a line for what another gateway gives back.
+// A line polls this often, as nothing wakes it when another gateway gives tokens back.
 constexpr Nanos kLookAgain = 100 * kMillisecond;
 
 constexpr Meter kReserveCounter{.algorithm = Algorithm::concurrency,
@@ -27,7 +28,7 @@ bool is_worth_waiting_for_reserves(const Step& step) {
   return counted && counted->spares_success() && step.enforced() && step.charge->rejection == Verdict::pass;
 }
 
-// A bucket's queue has used up its `wait`.
+// A bucket with a queue has spent the limit's `wait` on that queue, so its requests join no line.
 Nanos wait_in_line(const Step& step) { return step.counter.meter.queue > 0 ? 0 : step.charge->wait(); }
 
 // The most that a counter can admit within the wait, where that is known.
@@ -127,7 +128,7 @@ bool Transaction::join_line(Instant now) {
   const Step& cause = *refusal_;
   const bool is_new = !seat_.is_taken();
   if (!room_->enter(seat_, cause.counter.fingerprint)) return false;
-  // The nudge for it may have come just before it sat down.
+  // The nudge may have come just before this request joined the line.
   if (is_new && room_->ahead_of(seat_, cause.counter.fingerprint) == 0)
     until = std::min(until, now.steady + kMillisecond);
   start_over(now);

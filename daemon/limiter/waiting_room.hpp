@@ -20,7 +20,7 @@ class WaitingRoom {
   // For a request that has its tokens already, and only waits for a time.
   static constexpr Fingerprint kNoLine = 0;
 
-  // One request's. Only that request's thread may pass it to the room.
+  // One request's place in the room. Only that request's thread may pass it to the room.
   class Seat {
    public:
     Prefix client;

@@ -36,6 +36,7 @@ class DeadlineQueue {
   MemberList<Deadline> waiting_;
 };
 
+// A time limit that wakes its task when it passes.
 class Deadline : public ListHook {
  public:
   explicit Deadline(Task& task) : task_(task) {}

@@ -39,7 +39,7 @@ class EventLoop::Watcher final : public Task {
 
 EventLoop::EventLoop()
     : epoll_(epoll_create1(EPOLL_CLOEXEC)), doorbell_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
-  // Every write is an edge, so it is never read.
+  // The doorbell is never read: epoll is edge-triggered, so every write raises an event.
   watchers_.push_back(std::make_unique<Watcher>(*this, doorbell_.get(), [this] { run_posted(); }));
 }
 
@@ -59,7 +59,7 @@ void EventLoop::run() {
       readiness.writable |= readiness.broken || (flags & EPOLLOUT) != 0;
       readiness.task->wake();
     }
-    // First, so that an answer which has come is read before its time is found to be up.
+    // Tasks run before timers, so that an answer which has arrived is read before its timeout fires.
     run_tasks();
     while (!timers_.empty() && timers_.begin()->first <= now_.steady) {
       Timer* const timer = timers_.extract(timers_.begin()).mapped();

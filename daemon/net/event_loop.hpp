@@ -96,6 +96,7 @@ class EventLoop {
   std::vector<std::move_only_function<void()>> posted_;
 };
 
+// Calls a function once after a delay, on the loop's thread.
 class Timer {
  public:
   Timer(EventLoop& loop, std::function<void()> on_expiry) : loop_(loop), on_expiry_(std::move(on_expiry)) {}

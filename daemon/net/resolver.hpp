@@ -27,7 +27,7 @@ class Resolver {
   void want(const std::string& user, const std::set<std::string>& hosts);
   // Adds one without waiting.
   void want_also(const std::string& user, const std::string& host);
-  // Ahead of its turn, without waiting.
+  // Has `host` looked up before the next refresh, without waiting for the result.
   void look_again(const std::string& host);
   HostAddresses addresses() const;
   std::vector<Address> addresses_of(const std::string& host) const;

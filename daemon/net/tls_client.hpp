@@ -12,7 +12,7 @@ namespace rlbpf {
 
 using TlsContext = std::shared_ptr<ssl_ctx_st>;
 
-// With the settings that Stream relies on.
+// An OpenSSL context with the settings that Stream relies on.
 TlsContext make_tls_context(bool is_server);
 // OpenSSL's reason for the last failure on this thread.
 std::string take_tls_error();

@@ -42,7 +42,7 @@ bool has_alternative_name(X509* certificate, const std::vector<std::string>& wan
 
 }  // namespace
 
-// A context only as the holder of a certificate, its chain and its key. The first also holds the
+// An OpenSSL context that only holds a certificate, its chain and its key. The first also holds the
 // authorities that clients are verified by.
 struct TlsServer::Identity {
   TlsContext holder = make_tls_context(true);

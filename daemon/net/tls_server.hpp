@@ -28,7 +28,7 @@ class TlsServer {
   // On failure the certificates stay as they were.
   Result<> reload();
   TlsSession new_session() const;
-  // Then no handshake succeeds without a good certificate.
+  // If true, no handshake succeeds without a valid client certificate.
   bool verifies_clients() const { return !clients_.ca_file.empty(); }
 
  private:

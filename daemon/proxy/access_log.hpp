@@ -27,7 +27,7 @@ class AccessLog {
   // "-" is standard output.
   static Result<std::unique_ptr<AccessLog>> open(const std::string& path);
 
-  // Whole lines.
+  // `lines` must be whole lines.
   void append(std::string_view lines);
   // Opens the path anew, after a rotation.
   void reopen();

@@ -31,7 +31,7 @@ void BackendConnection::run() {
   }
 }
 
-// Any response will do.
+// Tests whether a backend is alive. Any response counts as success.
 class Backend::Probe final : public Task {
  public:
   Probe(Backend& backend, WorkerContext& worker)

@@ -27,7 +27,7 @@ class MultiplexedConnection : public Task, public ListHook {
   virtual void retire() = 0;
 };
 
-// One that carries a request at a time.
+// An HTTP/1.1 connection to a backend, which carries one request at a time.
 class BackendConnection final : public Task, public ListHook {
  public:
   BackendConnection(EventLoop& loop, Task& user);
@@ -69,7 +69,7 @@ class Backend {
 
   void note_unreachable(Nanos now) { skipped_until_ = now + kSkipTime; }
   // A request was dropped or timed out. Its client may have provoked that, so after several the backend is
-  // only asked a question of our own, and skipped if it fails that too.
+  // sent a probe request, and is skipped only if that fails too.
   void note_failed_request(WorkerContext& worker);
   void note_success() { skipped_until_ = failures_in_a_row_ = 0; }
   bool is_skipped(Nanos now) const { return now < skipped_until_; }
@@ -89,6 +89,7 @@ class Backend {
   MemberList<MultiplexedConnection> multiplexed_;
 };
 
+// The backends of one upstream, which take requests in turn.
 class BackendGroup {
  public:
   using Known = std::map<std::pair<BackendUrl, Address>, std::weak_ptr<Backend>>;
@@ -98,7 +99,7 @@ class BackendGroup {
 
   // The next in turn that is not among `tried`; one that failed lately only if there is no other.
   Backend* pick(Nanos now, std::span<const Backend* const> tried);
-  // For a request that names no host. Empty if no upstream is set.
+  // The Host to send for a request that names none. Empty if no upstream is set.
   const std::string& authority() const { return authority_; }
   bool speaks_http2() const { return speaks_http2_; }
   bool has_several() const { return backends_.size() > 1; }

@@ -9,7 +9,8 @@
 
 namespace rlbpf {
 
-// A request whose body is read before its decision. To the relay it is the client, and gives that body again.
+// A request whose body is read before its decision. It stands in for the client, and replays that body to the
+// relay.
 class BufferedRequest final : public Downstream {
  public:
   struct Fault {

@@ -24,7 +24,7 @@ bool CheckQuestion::unwrap(RequestHead& head, Address& peer) {
   }
   if (!use_origin_form(head)) return false;
 
-  // The asker has added its own peer. What stands before that is the policy's to believe or not.
+  // The asking proxy has appended its own peer. The policy decides whether to trust the entries before that.
   const auto chain = std::find_if(headers_.rbegin(), headers_.rend(), named("X-Forwarded-For"));
   if (chain == headers_.rend()) return true;
   const std::size_t last = chain->value.rfind(',') + 1;

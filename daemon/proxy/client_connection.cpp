@@ -45,7 +45,7 @@ ClientConnection::ClientConnection(Worker& worker, const ListenerSettings& setti
                                    Address peer)
     : Task(worker.loop()), worker_(worker), settings_(settings), peer_(peer) {
   ProxyServices& services = worker_.services();
-  // Probes get through however full the proxy is.
+  // Health checks and metrics get through however full the proxy is.
   if (role() == Role::admin) worker_.make_room_for_probe();
   while (role() != Role::admin && !failed_ &&
          !services.connections.enter(slot_, services.bounds.connections)) {
@@ -201,7 +201,7 @@ void ClientConnection::time_request(Wait wait) {
   if (!output.empty() && !request_deadline_.is_set()) return;
   Deadlines& deadlines = worker_.deadlines();
   if (worker_.draining() && input.empty()) return request_deadline_.keep(deadlines.grace);
-  // A head that has begun stays begun, though its bytes turn out to be an empty line.
+  // Once a head has begun its time limit keeps running, even if its bytes turn out to be an empty line.
   const bool has_begun = wait == Wait::head || request_deadline_.is_of(deadlines.header);
   request_deadline_.keep(has_begun ? deadlines.header : deadlines.idle);
 }

@@ -35,7 +35,8 @@ class Codec {
   virtual void resume() = 0;
 };
 
-// An accepted connection. It owns itself.
+// One client's connection: it handles the PROXY header, TLS and time limits, and leaves HTTP to a Codec. It
+// deletes itself when it closes.
 class ClientConnection final : public Task, public ListHook {
  public:
   ClientConnection(Worker& worker, const ListenerSettings& settings, Descriptor socket, Address peer);
@@ -48,15 +49,16 @@ class ClientConnection final : public Task, public ListHook {
   bool has_room() const { return output.size() < kMostUnsent; }
   // Queues `bytes`, or if they are many sends them without a copy.
   void send(std::string_view bytes);
-  // A request has come whole. Nothing less ends the wait for one, or a client could put it off for ever.
+  // Call it when a request has arrived in full. Nothing less stops the deadline, or a client could extend it
+  // for ever by sending a little at a time.
   void note_request() {
     request_deadline_.clear();
     deadline_.clear();
   }
-  // Null for a trusted proxy or an allowed address.
+  // What this client has open over all workers. Null for a trusted proxy or an allowed address.
   const std::shared_ptr<ConnectionCounter::Holdings>& holdings() const { return slot_.holdings(); }
   std::size_t held_by_client() const { return holdings() ? holdings()->connections.load() : 0; }
-  // Its client is banned, so the kernel should know the address and port that it came in by.
+  // Call it when the client is banned, so that the kernel learns the address and port that it connected to.
   void report_entrance();
   // Sends what it can, and resets the connection.
   void expel();
@@ -92,7 +94,8 @@ class ClientConnection final : public Task, public ListHook {
   Address peer_;
   Deadline request_deadline_{*this};
   Deadline deadline_{*this};  // of any other wait
-  // Waits for the client to read add up, and after each time limit's worth it must have taken enough.
+  // The time spent waiting for the client to read. Each time that it reaches the time limit, the client must
+  // have read enough.
   Nanos waited_ = 0;
   Nanos waiting_since_ = 0;
   std::int64_t taken_ = 0;  // when the first of those waits began

@@ -17,7 +17,7 @@ class ConnectionCounter {
  public:
   class Slot;
 
-  // What one client holds.
+  // One client's open connections and streams.
   struct Holdings {
     Address client;
     MemberList<Slot> slots;  // oldest first

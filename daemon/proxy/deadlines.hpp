@@ -37,7 +37,7 @@ struct Deadlines {
   DeadlineQueue pooled;
   // An HTTP/2 backend says which requests it has not seen when it closes, so its connections may idle long.
   DeadlineQueue multiplexed{kMinute};
-  // Between the bytes that find out whether a half-closed client is still there.
+  // The pause between the writes that test whether a half-closed client is still there.
   DeadlineQueue probe{400 * kMillisecond};
   // Lets what is already on its way arrive before a reset: a request while draining, or a response
   // to an HTTP/2 upload.

@@ -10,7 +10,7 @@ class Downstream {
  public:
   // The bytes last until the next call.
   virtual BodyPiece read_body() = 0;
-  // Straight after the body has ended.
+  // Call it straight after the body has ended.
   virtual std::span<const Header> trailers() const = 0;
 
   // Any number of 1xx heads, then a final one. After a 101 the bodies are the two directions of a tunnel.

@@ -193,7 +193,8 @@ void Exchange::end(int status, std::uint64_t body_bytes) {
   }
   worker_.stats().count_response(status, loop().now().steady - started_);
   client_ = nullptr;
-  // Or a client could run any number of requests in the backend by giving each up at once.
+  // The place is held until the backend is done, or a client could run any number of requests there by
+  // abandoning each at once.
   const bool holds_place =
       phase_ == Phase::relaying &&
       (decision_.transaction().holds_places() || decision_.transaction().is_unsettled() ||

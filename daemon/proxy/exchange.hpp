@@ -38,7 +38,7 @@ class Exchange final : public RequestHandler {
     deciding,  // until the shared store answers
     waiting,   // for its turn in a limit
     relaying,
-    settling,  // the client is done with, but the backend is not, and so keeps its place or its reserve
+    settling,  // the client's side has ended, but the backend still holds a place or a reserve
   };
 
   void run() override;
@@ -59,7 +59,7 @@ class Exchange final : public RequestHandler {
   void act();
   void respond();
   void note_own_answer();
-  // For the client.
+  // Ends the client's side of the request, and logs and counts it.
   void end(int status, std::uint64_t body_bytes);
   void settle();
 

@@ -101,7 +101,7 @@ void Exchange::read_body() {
   admit(buffered_->head(), buffered_->request());
 }
 
-// Over HTTP/1 each request in flight costs its client a connection, and those are bounded.
+// Bounds a client's requests in flight. HTTP/1 needs no such bound, as each request there takes a connection.
 bool Exchange::claim_stream(const ClientConnection& connection) {
   static log::Throttle throttle(kMinute);
   const auto& holdings = connection.holdings();
@@ -121,7 +121,7 @@ bool Exchange::claim_stream(const ClientConnection& connection) {
   return false;
 }
 
-// Whoever may ask can spend any client's budget.
+// Only loopback and trusted proxies may ask, as a check can spend any client's budget.
 bool Exchange::unwrap_check(RequestHead& head, Address& peer) {
   static log::Throttle throttle(kMinute);
   const bool may_ask = peer.is_loopback() || worker_.routing()->ruleset().clients().is_listed(peer);

@@ -23,7 +23,8 @@ class Http1Codec final : public Codec, Downstream {
   std::optional<Wait> next_request();
   std::optional<Wait> discard_body();
   void reject(int status, std::string_view message, std::string_view received);
-  // What may be sent ahead of its time to see whether the client is still there; empty if nothing.
+  // The start of the next head or chunk, which can be sent early to test whether the client is still there.
+  // Empty if there is none.
   std::string_view probe_bytes() const;
 
   BodyPiece read_body() override;

@@ -179,8 +179,8 @@ class Http2Codec final : public Codec {
                              frame->rst_stream.error_code != NGHTTP2_NO_ERROR &&
                              frame->rst_stream.error_code != NGHTTP2_INTERNAL_ERROR;
     if (is_provoked) static_cast<Http2Codec*>(self)->count_reset();
-    // The PING's answer comes behind every request that crossed the notice, and only then is the last stream
-    // named.
+    // The PING's answer arrives after every request that crossed the first GOAWAY. Only then does a second
+    // GOAWAY name the last stream.
     if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.last_stream_id == INT32_MAX)
       nghttp2_submit_ping(session, NGHTTP2_FLAG_NONE, nullptr);
     if (Http2Stream* stream = stream_of(session, frame); stream != nullptr && ends_stream(frame))

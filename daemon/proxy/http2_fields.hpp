@@ -39,7 +39,7 @@ inline bool ends_stream(const nghttp2_frame* frame) {
 
 // nghttp2 copies the text, and puts names in lower case.
 nghttp2_nv field_of(Header header);
-// Emptied by each call.
+// A vector to reuse, emptied by each call.
 std::vector<nghttp2_nv>& scratch_fields();
 
 // Streams are used again, and should not keep the room of one large request.

@@ -40,7 +40,8 @@ void Http2Stream::await_reader() {
   deadline_.restart(connection_.worker().deadlines().body);
 }
 
-// Then its client is not to blame, as long as the connection as a whole moves, which has a time limit too.
+// Whether this stream is stalled by others on its connection. If so its client is not to blame, and the
+// connection as a whole has a time limit too.
 bool Http2Stream::is_held_up_by_others() const {
   if (nghttp2_session_get_stream_remote_window_size(session_, now_.id) <= 0) return false;
   return shared_.data_sent - now_.data_sent_before >= connection_.worker().bounds().least_progress() ||

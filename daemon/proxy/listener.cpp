@@ -19,11 +19,12 @@ Listener::Listener(Worker& worker, ListenerSettings settings, Descriptor socket)
 }
 
 void Listener::run() {
-  // One a turn, so that a flood of connections shares the loop with those already open.
+  // Accepts one connection at a time, so that a flood of them shares the loop with those already open.
   if (socket_ && readiness_.readable && accept_one()) wake();
 }
 
-// Whatever stops it but an empty queue leaves it readable, and the worker's tick tries again.
+// After any failure other than an empty queue the socket stays marked readable, and the worker's tick tries
+// again.
 bool Listener::accept_one() {
   static log::Throttle throttle(kMinute);
   sockaddr_storage address{};

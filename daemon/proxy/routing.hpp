@@ -8,7 +8,7 @@
 
 namespace rlbpf {
 
-// What requests are served by. An apply, or a name that resolves differently, makes a new one.
+// The ruleset and the backends' addresses. An apply, or a name that resolves differently, makes a new one.
 struct ConfigSnapshot {
   std::shared_ptr<const Ruleset> ruleset;
   std::vector<BackendUrl> default_upstream;

@@ -20,7 +20,7 @@ class Server {
   std::size_t size() const { return workers_.size(); }
   // Deals the sockets out to the workers.
   void listen(ListenerSettings settings, std::vector<Descriptor> sockets);
-  // Returns once every worker serves new requests by it.
+  // Returns once every worker uses `snapshot` for new requests.
   void deploy(ConfigSnapshot snapshot);
   void disconnect(const Prefix& clients);
   // Finds the heaviest keys between these two calls.

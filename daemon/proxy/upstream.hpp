@@ -50,7 +50,7 @@ class Upstream {
   virtual bool is_being_read() { return false; }
   // What it gives, and `head`, last until the next call.
   virtual ResponsePiece receive(ResponseHead& head) = 0;
-  // Straight after the body has ended.
+  // Call it straight after the body has ended.
   virtual std::span<const Header> trailers() = 0;
   virtual std::string failure() const = 0;
 

@@ -41,7 +41,7 @@ Worker::Worker(ProxyServices& services)
   thread_ = std::thread([this] {
     pthread_setname_np(pthread_self(), "rlbpf-worker");
     loop().run();
-    // Here, as their buffers go back to this thread's pool.
+    // These are destroyed on the worker's thread, as their buffers go back to that thread's pool.
     while (!connections_.empty()) delete &connections_.front();
     for (const auto& exchange : exchanges_) exchange->abandon();
     for (const auto& call : calls_) call->abandon();

@@ -44,7 +44,7 @@ class Worker final : public WorkerContext {
   bool draining() const { return draining_; }
 
   void show_watchers(const Transaction& transaction);
-  // Of a request that was decided, and has ended.
+  // Adds the true cost of a request that has ended to the keys being watched.
   void show_watchers_cost(const Transaction& transaction, const Settlement& settlement);
   void log_access(std::string_view line);
 
@@ -54,7 +54,8 @@ class Worker final : public WorkerContext {
   void recycle(RlsCall& call) { unused_calls_.push_back(&call); }
   void add(ClientConnection& connection);
   void note_closed() { open_connections_.fetch_sub(1, std::memory_order_relaxed); }
-  // Frees a place under --max-connections for a client that holds so many. False if none should give way.
+  // Frees a place under --max-connections for a client that already has `newcomer_holds` connections. False
+  // if no other connection should give way.
   bool make_room(std::size_t newcomer_holds);
   bool free_descriptor() override;
   // For the worker that serves the metrics port alone, whose connections --max-connections does not count.

@@ -27,12 +27,12 @@ class WorkerContext {
 
   // Closes an idle connection. False if there is none.
   virtual bool free_descriptor() = 0;
-  // Emptied by each call.
+  // A vector to reuse, emptied by each call.
   std::vector<Header>& scratch_headers() {
     scratch_headers_.clear();
     return scratch_headers_;
   }
-  // Unless there is one.
+  // Adds a Date header, unless there is one.
   void add_date(std::vector<Header>& headers);
 
   std::size_t buffered_body_bytes = 0;

@@ -10,12 +10,12 @@
 #endif
 
 enum {
-  // Of the pinned maps. Raise it whenever their structs, the hash or the unit of time change.
+  // The version of the pinned maps. Raise it whenever their structs, the hash or the unit of time change.
   RLBPF_LAYOUT_VERSION = 1,
 
   // Ledger time runs in 1/32 ns: fine enough to price a small packet at 400 Gbit/s, and good for 18 years.
   RLBPF_TIME_SHIFT = 5,
-  // Use of a shared rule is reported in quanta of a bucket's time, of about 17 ms.
+  // Use of a shared rule is measured as the time that the bucket needs to refill, in quanta of about 17 ms.
   RLBPF_QUANTUM_SHIFT = 29,
   RLBPF_WAYS = 4,
   // The ledger's first sets hold the new_sources budgets, out of reach of eviction by sources.
@@ -29,8 +29,8 @@ enum {
   RLBPF_MOST_BANS = 1 << 17,
   RLBPF_MOST_BAN_PORTS = 16,
   RLBPF_MOST_ENTRANCES = 1 << 14,
-  // The words of the bans: a filter with a bit for each IPv4 /22 and each hash of an IPv6 /32, then the
-  // counters.
+  // The ban_words map holds a filter, with a bit for each IPv4 /22 and each hash of an IPv6 /32, and then a
+  // drop counter for each ban.
   RLBPF_BAN_V4_SHIFT = 10,
   RLBPF_BAN_V6_BITS = 18,
   // The filter's last word is 0 if there is no ban, which then spares each new source a cache miss.
@@ -50,8 +50,8 @@ enum {
   RLBPF_RULE_COUNT,
 };
 
-// A ledger entry's tag, from the top: 39 bits of the keyed hash, whether the source has come back, and
-// the terms under which the debt was run up: 8 bits of the burst's digest and the price as a 16-bit float.
+// A ledger entry's tag, from the top: 39 bits of the keyed hash, a bit for a source seen more than once, and
+// the terms that `full_at` was computed with: an 8-bit digest of the burst, and the price as a 16-bit float.
 #define RLBPF_TAG_IDENTITY 0xfffffffffe000000ULL
 #define RLBPF_TAG_RETURNED 0x0000000001000000ULL
 #define RLBPF_TAG_TERMS 0x0000000000ffffffULL
@@ -75,7 +75,8 @@ struct rlbpf_ledger_header {
 };
 RLBPF_ASSERT_SIZE(rlbpf_ledger_header, 40);
 
-// The terms of one token bucket. A token is a packet or a byte.
+// The rate and burst of one token bucket. A token is a packet or a byte, and its price is the time to earn
+// it.
 struct rlbpf_meter {
   __u64 price;  // n tokens take (n * price) >> price_shift to earn; 0 if the rule has no such bucket
   __u64 depth;  // the time that the burst takes to earn
@@ -217,7 +218,7 @@ struct rlbpf_counters {
   struct rlbpf_sample samples[RLBPF_SAMPLES];
 };
 
-// Both are pinned. The names of their pins carry their version.
+// The key and the value of the pinned trie of bans. The name of its pin carries their version.
 struct rlbpf_ban_key {
   __u32 length;  // over the IPv4-mapped form
   __u8 address[16];
@@ -255,7 +256,7 @@ RLBPF_INLINE __u64 rlbpf_mix(__u64 value) {
   return value ^ (value >> 32);
 }
 
-// Of a source that is already cut to its prefix.
+// The address must already be masked to the prefix that clients are counted by.
 RLBPF_INLINE __u64 rlbpf_source_hash(__u64 seed_a, __u64 seed_b, __u64 high, __u64 low) {
   return (high ? rlbpf_mix(high ^ seed_a) : seed_b) ^ low;
 }
@@ -266,14 +267,14 @@ RLBPF_INLINE __u32 rlbpf_source_set(__u64 bucket_hash, __u32 source_sets) {
   return RLBPF_RESERVED_SETS + (__u32)(((__u64)(__u32)bucket_hash * source_sets) >> 32);
 }
 
-// Of an address's first 32 bits.
+// An address's bit in the ban filter. `top` is its first 32 bits.
 RLBPF_INLINE __u32 rlbpf_ban_filter_bit(__u32 top, int is_v6) {
   if (!is_v6) return top >> RLBPF_BAN_V4_SHIFT;
   return (1U << (32 - RLBPF_BAN_V4_SHIFT)) + (top * 2654435761U >> (32 - RLBPF_BAN_V6_BITS));
 }
 
-// Such a ban has an empty range, from 1 to 0, in its last place. Releases that know no entrances never read
-// that far, and go by the ranges before it.
+// Whether a ban applies only at entrances. It is marked by an empty last port range, from 1 to 0. Earlier
+// releases never read that far, and use the ranges before it.
 RLBPF_INLINE int rlbpf_bans_entrances(const struct rlbpf_ban* ban) {
   return ban->ports[RLBPF_MOST_BAN_PORTS - 1][0] > ban->ports[RLBPF_MOST_BAN_PORTS - 1][1];
 }
