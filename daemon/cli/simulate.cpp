@@ -67,7 +67,46 @@ void print_clients(const google::protobuf::RepeatedPtrField<v1::Simulation::Clie
   if (!clients.empty()) fmt::print("{}", format_table(rows));
 }
 
+void add_reading(const ReadingTotals& totals, v1::Simulation& simulation) {
+  simulation.set_skipped(totals.skipped);
+  for (const std::string& line : totals.first_skipped) simulation.add_first_skipped(printable(line, 400));
+  for (const FormatUsage& usage : totals.usage.formats) {
+    v1::Simulation::Format& format = *simulation.add_formats();
+    format.set_name(usage.format);
+    for (const std::string_view wrapper : split_any(usage.wrappers, " "))
+      format.add_wrappers(std::string(wrapper));
+    format.set_requests(usage.requests);
+    format.set_files(usage.files);
+    format.set_first_file(printable(usage.first_file, 400));
+    for (std::size_t i = 0; i < kLogFieldCount; ++i) {
+      if (usage.sources[i].empty()) continue;
+      v1::Simulation::Field& field = *format.add_fields();
+      field.set_name(std::string(kLogFieldNames[i]));
+      field.set_source(printable(join(usage.sources[i], " or ")));
+    }
+  }
+  for (const std::string& note : totals.usage.describe_doubts()) simulation.add_notes(note);
+  if (totals.empty.empty()) return;
+  simulation.add_notes(printable(totals.empty.front(), 400) +
+                       (totals.empty.size() == 1
+                            ? " is empty"
+                            : fmt::format(" and {} more are empty", totals.empty.size() - 1)));
+}
+
+void print_format(const v1::Simulation::Format& format) {
+  fmt::print("Read {} {} of {}{} as {}", format.requests(), format.requests() == 1 ? "line" : "lines",
+             format.first_file(), format.files() > 1 ? fmt::format(" and {} more", format.files() - 1) : "",
+             format.name());
+  if (!format.wrappers().empty())
+    fmt::print(", wrapped in {}", join({format.wrappers().begin(), format.wrappers().end()}, " and "));
+  std::vector<Row> rows{{" ", "FIELD", "FROM"}};
+  for (const v1::Simulation::Field& field : format.fields())
+    rows.push_back({" ", field.name(), field.source()});
+  fmt::print("\n{}\n", format_table(rows));
+}
+
 void print_simulation(const v1::Simulation& simulation) {
+  for (const v1::Simulation::Format& format : simulation.formats()) print_format(format);
   if (simulation.requests() > 0) {
     fmt::print("{} requests from {} to {}\n{} limited ({:.2f}%), {} refused by a ban, {} denied\n",
                simulation.requests(), simulation.first(), simulation.last(), simulation.limited(),
@@ -104,17 +143,20 @@ Result<> simulate_policy(const Arguments& arguments) {
       arguments.logs.empty() ? std::vector<std::string>{"-"} : arguments.logs;
   if (std::ranges::count(logs, "-") > 0 && (arguments.policy_path == "-" || isatty(STDIN_FILENO) == 1))
     return fail("name a log, or pipe one in");
+  const Result<LogFormat> format = LogFormat::parse(arguments.log_format);
+  RLBPF_CHECK(format);
   Diagnostics diagnostics;
   const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
   if (!loaded.policy) return Failure(diagnostics.to_string());
 
   Replay replay(loaded.policy, arguments.host);
+  const LogOptions options(*format, loaded.policy->client_ip, replay.reads_details());
   ReadingTotals totals;
   {
     // One batch is decided while the next is read.
     ProgressBar progress(logs);
     std::future<void> playing;
-    RLBPF_CHECK(read_logs(logs, replay.reads_details(), totals, [&](RequestBatch batch) {
+    RLBPF_CHECK(read_logs(logs, options, totals, [&](RequestBatch batch) {
       if (playing.valid()) playing.get();
       playing = std::async(std::launch::async, [&replay, batch = std::move(batch)] {
         batch.for_each([&](const LoggedRequest& request) { replay.play(request); });
@@ -124,12 +166,15 @@ Result<> simulate_policy(const Arguments& arguments) {
   }
 
   Result<v1::Simulation> simulation = replay.finish();
-  simulation->set_skipped(totals.skipped);
-  for (const std::string& line : totals.first_skipped) simulation->add_first_skipped(printable(line, 400));
+  add_reading(totals, *simulation);
   RLBPF_CHECK(report(arguments, simulation, print_simulation));
-  if (simulation->requests() == 0)
-    return fail(
-        "no request could be read; give access logs in the common or combined format, or as JSON lines");
+  if (!totals.unreadable.empty()) {
+    const std::size_t count = totals.unreadable.size();
+    return fail("no request could be read from {}; give only access logs\n  {}",
+                count == 1 ? "one file" : fmt::format("{} files, of which this is the first", count),
+                printable(totals.unreadable.front(), 600));
+  }
+  if (simulation->requests() == 0) return fail("the logs are empty; give an access log that has requests");
   return {};
 }
 

@@ -1,219 +1,231 @@
 #include "replay/log_line.hpp"
 
-#include <absl/container/flat_hash_map.h>
-
-#include <absl/strings/str_replace.h>
 #include <algorithm>
-#include <nlohmann/json.hpp>
 
 #include "base/text.hpp"
-#include "base/timestamp.hpp"
-#include "limiter/client_address.hpp"
+#include "replay/log_prefix.hpp"
 
 namespace rlbpf {
 namespace {
 
-using enum LoggedRequest::Text;
+// Docker cuts longer lines into parts of this size.
+constexpr std::size_t kDockerPartBytes = 16 << 10;
+constexpr std::size_t kLongestJoinedLine = 1 << 20;
 
-constexpr const char* kNoAddress = "it has no client address; a host name will not do";
-constexpr const char* kNoTime = "its time cannot be read";
-constexpr const char* kNoRequest = "it has no method and path";
-
-// Takes the next text in quotes, within which a quote is escaped. A lone "-" is none.
-std::string_view take_quoted(std::string_view& rest) {
-  take_until(rest, '"');
-  std::size_t end = rest.find('"');
-  const auto is_escaped = [&] { return (end - 1 - rest.substr(0, end).find_last_not_of('\\')) % 2 == 1; };
-  while (end != std::string_view::npos && is_escaped()) end = rest.find('"', end + 1);
-  const std::string_view text = end == std::string_view::npos ? "" : rest.substr(0, end);
-  rest.remove_prefix(end == std::string_view::npos ? rest.size() : end + 1);
-  return text == "-" ? "" : text;
+ClientIpRule with_forwarded_for(ClientIpRule rule) {
+  rule.header = "x-forwarded-for";
+  return rule;
 }
 
-std::string with_high_bytes_encoded(std::string_view text) {
-  std::string plain;
-  plain.reserve(text.size());
-  for (const unsigned char byte : text) {
-    if (byte < 0x80) {
-      plain += static_cast<char>(byte);
+// A byte that is not printable is logged as it came, or as \xHH. Routes know it as %HH.
+void append_logged_target(std::string& out, std::string_view text) {
+  for (std::size_t i = 0; i < text.size(); ++i) {
+    const auto byte = static_cast<unsigned char>(text[i]);
+    if (text.substr(i).starts_with("\\x")) {
+      out += '%';
+      ++i;
+    } else if (byte >= 0x80) {
+      fmt::format_to(std::back_inserter(out), "%{:02X}", byte);
     } else {
-      plain += fmt::format("%{:02X}", byte);
+      out += text[i];
     }
   }
-  return plain;
 }
 
-// "GET /path HTTP/1.1"
-bool split_request(std::string_view line, LoggedRequest& request) {
-  request.texts[kMethod] = take_until(line, ' ');
-  request.texts[kTarget] = take_until(line, ' ');
-  return !request.texts[kTarget].empty() && is_token(request.texts[kMethod]);
+std::string_view host_of_url(std::string_view url) {
+  url.remove_prefix(url.find("://") + 3);
+  return url.substr(0, url.find_first_of("/?"));
 }
-
-std::optional<Nanos> parse_any_time(std::string_view text) {
-  if (text.starts_with('[') && text.ends_with(']')) text = text.substr(1, text.size() - 2);
-  const auto time =
-      text.size() > 2 && (text[1] == '/' || text[2] == '/') ? parse_log_time(text) : parse_timestamp(text);
-  return time > 0 && time < 200 * 365 * kDay ? time : std::nullopt;
-}
-
-// Collects a line's fields by the names that nginx, Apache, Caddy, Traefik, Envoy and rlbpf give them.
-class JsonFields final : public nlohmann::json::json_sax_t {
- public:
-  enum { kTime = kTexts, kClient, kRequest, kQuery, kStatus, kResponseBytes, kRequestBytes, kFields };
-
-  std::array<std::string, kFields> values;
-
-  bool key(string_t& name) override {
-    name_ = name;
-    return true;
-  }
-  bool string(string_t& text) override { return take(text); }
-  bool number_unsigned(number_unsigned_t number) override { return take(std::to_string(number)); }
-  bool number_float(number_float_t, const string_t& text) override { return take(text); }
-  bool start_object(std::size_t) override {
-    if (++depth_ > 1 && section_depth_ == 0 && (name_ == "headers" || name_.starts_with("resp"))) {
-      section_depth_ = depth_;
-      in_response_ = name_ != "headers";
-    }
-    return true;
-  }
-  bool end_object() override {
-    if (depth_-- == section_depth_) section_depth_ = 0;
-    return true;
-  }
-  bool null() override { return true; }
-  bool boolean(bool) override { return true; }
-  bool number_integer(number_integer_t) override { return true; }
-  bool binary(binary_t&) override { return true; }
-  bool start_array(std::size_t) override { return true; }
-  bool end_array() override { return true; }
-  bool parse_error(std::size_t, const std::string&, const nlohmann::json::exception&) override {
-    return false;
-  }
-
- private:
-  // Each field's names, the most telling first.
-  static const absl::flat_hash_map<std::string, std::pair<int, int>>& fields_by_name() {
-    static const auto all = [] {
-      absl::flat_hash_map<std::string, std::pair<int, int>> fields;
-      const auto add = [&](int field, std::string_view names) {
-        int rank = 100;
-        for (const std::string_view name : split_any(names, " ")) fields[std::string(name)] = {field, rank--};
-      };
-      add(kTime, "msec startutc start_time time ts timestamp @timestamp time_iso8601 time_local");
-      add(kClient, "client client_ip remote_addr remote_ip clienthost clientip ip downstream_remote_address");
-      add(kMethod, "method request_method requestmethod");
-      add(kTarget, "request_uri requestpath path uri url");
-      add(kHost, "host http_host requesthost authority vhost server_name");
-      add(kReferer, "referer referrer http_referer http_referrer");
-      add(kUserAgent, "user_agent http_user_agent");
-      add(kForwardedFor, "x_forwarded_for http_x_forwarded_for");
-      add(kRequest, "request");
-      add(kQuery, "args query query_string");
-      add(kStatus, "status downstreamstatus response_code status_code");
-      add(kResponseBytes, "body_bytes_sent bytes size downstreamcontentsize bytes_sent");
-      add(kRequestBytes, "bytes_read requestcontentsize bytes_received content_length request_length");
-      return fields;
-    }();
-    return all;
-  }
-
-  bool take(std::string_view text) {
-    if (text.empty() || text == "-" || (section_depth_ > 0 && in_response_)) return true;
-    std::string name = lowered(name_);
-    const auto known = section_depth_ > 0 ? fields_by_name().end() : fields_by_name().find(name);
-    if (known != fields_by_name().end()) {
-      const auto [field, rank] = known->second;
-      if (rank > ranks_.at(field)) std::tie(values.at(field), ranks_.at(field)) = std::pair(text, rank);
-    } else if ((section_depth_ > 0 || name.starts_with("http_")) && !text.contains('\n')) {
-      if (section_depth_ == 0) std::ranges::replace(name.erase(0, 5), '_', '-');
-      values[kOtherHeaders].append(name).append(":").append(text).append("\n");
-    }
-    return true;
-  }
-
-  std::array<int, kFields> ranks_{};
-  std::string name_;
-  int depth_ = 0;
-  int section_depth_ = 0;
-  bool in_response_ = false;
-};
 
 }  // namespace
 
-LoggedEnding LoggedEnding::parse(std::string_view text) {
-  LoggedEnding ending{parse_number<int>(take_until(text, ' '))};
-  if (ending.status < 100 || ending.status > 599) ending.status.reset();
-  // Apache writes a dash for no bytes.
-  const std::string_view bytes = take_until(text, ' ');
-  ending.response_bytes = parse_number<std::uint64_t>(bytes == "-" ? "0" : bytes);
-  ending.request_bytes = parse_number<std::uint64_t>(text);
-  return ending;
+LogOptions::LogOptions(LogFormat format, ClientIpRule rule, bool with_details)
+    : format(std::move(format)),
+      with_details(with_details),
+      clients(with_forwarded_for(rule)),
+      some_proxy(rule.trusted_proxies.empty() ? Address() : rule.trusted_proxies.front().first) {}
+
+LogLineParser::LogLineParser(const LogOptions& options)
+    : options_(options),
+      common_(options.format.has_virtual_host),
+      json_(options.format.json),
+      nginx_(options.format.nginx) {}
+
+LineFault LogLineParser::parse(std::string_view line, LoggedRequest& request) {
+  if (line.contains('\0')) return "it holds NUL bytes, so it is not text";
+  const LogFormat& format = options_.format;
+  LineFault template_fault = nullptr;
+  wrappers_.clear();
+  for (std::string& room : unwrapped_) {
+    // A part of a long line may end in a space that matters.
+    std::string_view untrimmed = line.substr(std::min(line.size(), line.find_first_not_of(" \t")));
+    line = trim(line);
+    // journalctl writes such lines as "-- Boot 1a2b --".
+    if (line.empty() || (line.starts_with("-- ") && line.ends_with(" --"))) return kNothingToRead;
+    if (line.starts_with('#')) {
+      w3c_.read_directive(line);
+      return kNothingToRead;
+    }
+    // A log_format may itself begin as a prefix does, so it is tried before each is taken off.
+    if (nginx_) {
+      fields_.clear();
+      template_fault = nginx_->read(line, fields_);
+      if (template_fault == nullptr) template_fault = make_request(request);
+      if (template_fault == nullptr) return nullptr;
+    }
+    fields_.clear();
+    if (const std::optional<LogPrefix> prefix = take_log_prefix(untrimmed)) {
+      wrappers_.append(prefix->name) += ' ';
+      line = untrimmed;
+      if (prefix->name == "cri" && !join_parts(line, prefix->is_partial, room)) return kNothingToRead;
+      continue;
+    }
+    JsonLogReader::Envelope envelope;
+    LineFault fault = line.starts_with('{') ? json_.read(line, fields_, envelope)
+                      : nginx_              ? nullptr
+                                            : read_text(line);
+    if (!envelope.name.empty()) {
+      wrappers_.append(envelope.name) += ' ';
+      line = unescape_logged(envelope.escaped_line, LogEscapes::kBackslash, room);
+      if (line.contains('\0')) return "it holds NUL bytes, so it is not text";
+      const bool is_partial = line.size() >= kDockerPartBytes && !line.ends_with('\n');
+      if (envelope.name == "docker-json" && !join_parts(line, is_partial, room)) return kNothingToRead;
+      continue;
+    }
+    if (nginx_) return template_fault;
+    if (line.starts_with('{') && !format.is_automatic() && format.json.empty())
+      fault = "it is JSON, which the format of --format is not";
+    return fault != nullptr ? fault : make_request(request);
+  }
+  return kUnknownFormat;
 }
 
-const char* LogLineParser::parse(std::string_view line, LoggedRequest& request) {
+bool LogLineParser::join_parts(std::string_view& line, bool is_partial, std::string& room) {
+  if (!is_partial && earlier_parts_.empty()) return true;
+  if (earlier_parts_.size() < kLongestJoinedLine) earlier_parts_ += line;
+  if (is_partial) return false;
+  room.swap(earlier_parts_);
+  earlier_parts_.clear();
+  line = room;
+  return true;
+}
+
+LineFault LogLineParser::read_text(std::string_view line) {
+  using enum TextLogKind;
+  const LogFormat& format = options_.format;
+  TextLogKind kind = format.is_automatic() ? recognise_text_log(line) : format.text;
+  if (format.is_automatic() && kind == kNone && w3c_.has_columns()) kind = kW3c;
+  switch (kind) {
+    case kCommon: return common_.read(line, fields_);
+    case kHaproxy: return read_haproxy_line(line, fields_);
+    case kEnvoy: return read_envoy_line(line, fields_);
+    case kAlb: return read_alb_line(line, fields_);
+    case kW3c: return w3c_.read(line, fields_);
+    case kNone: break;
+  }
+  if (line == "[" || line.starts_with("[{"))
+    return "it is a JSON array; \"jq -c '.[]'\" puts each object on a line";
+  return format.is_automatic() ? kUnknownFormat : "it is not JSON, which the format of --format is";
+}
+
+LineFault LogLineParser::make_request(LoggedRequest& request) {
+  using enum LogField;
   request.texts = {};
-  if (line.contains('\0')) return "it holds NUL bytes; if the log is UTF-16, convert it with iconv";
-  if (line.contains('\r'))
-    return "it holds a carriage return; if lines end in those alone, convert them with tr";
-  if (line.starts_with('{') && line.contains(R"("verdict":"malformed")"))
-    return "its request was malformed, and met no limit";
-  return line.starts_with('{') ? parse_json(line, request) : parse_common(line, request);
+  LineFault fault = read_time(request);
+  if (fault == nullptr) fault = read_target(request);
+  if (fault == nullptr) fault = read_client(request);
+  if (fault != nullptr) return fault;
+  usage_.count(fields_, wrappers_);
+  if (!options_.with_details) return nullptr;
+  request.texts[LoggedRequest::kReferer] = fields_[kReferer];
+  request.texts[LoggedRequest::kUserAgent] = fields_[kUserAgent];
+  request.texts[LoggedRequest::kForwardedFor] = fields_[kForwardedFor];
+  request.texts[LoggedRequest::kOtherHeaders] = fields_.other_headers;
+  ending_.clear();
+  for (const LogField field : {kStatus, kResponseBytes, kRequestBytes})
+    ending_.append(fields_[field]) += '\n';
+  request.texts[LoggedRequest::kEnding] = ending_;
+  return nullptr;
 }
 
-const char* LogLineParser::parse_common(std::string_view line, LoggedRequest& request) {
-  const std::string_view first = take_until(line, ' ');
-  std::string_view after_second = line;
-  const std::string_view second = take_until(after_second, ' ');
-  std::optional<Address> client = second == "-" ? std::nullopt : Address::parse(second);
-  if (client) request.texts[kHost] = first;
-  if (!client) client = Address::parse(first);
-  if (!client)
-    return line.contains('[') ? kNoAddress : "it is not in the common or combined format, nor JSON";
-  request.client = *client;
-
-  take_until(line, '[');
-  if (const std::string_view stamp = take_until(line, ']'); stamp != last_stamp_ || stamp.empty()) {
-    const auto time = parse_any_time(stamp);
-    if (!time) return kNoTime;
+LineFault LogLineParser::read_time(LoggedRequest& request) {
+  std::string_view stamp = fields_[LogField::kTime];
+  if (stamp.empty()) return "it has no time";
+  if (const std::string_view date = fields_[LogField::kDate]; !date.empty())
+    stamp = stamp_.assign(date).append(" ").append(stamp);
+  if (stamp != last_stamp_) {
+    const auto time = parse_any_log_time(stamp);
+    if (!time)
+      return "its time is not written as 2026-01-31T12:00:00Z, as 31/Jan/2026:12:00:00 +0000 or as Unix time";
     last_stamp_ = stamp;
     last_time_ = *time;
   }
   request.time = last_time_;
-  if (!split_request(take_quoted(line), request)) return kNoRequest;
-  // Servers log a byte that is not printable as \xHH.
-  if (request.texts[kTarget].contains('\\'))
-    request.texts[kTarget] = owned_[kTarget] =
-        absl::StrReplaceAll(std::string(request.texts[kTarget]), {{"\\x", "%"}});
-  if (line.starts_with(' ')) line.remove_prefix(1);
-  request.texts[kEnding] = line.substr(0, line.find(' ', std::string_view("200 ").size()));
-  for (const auto text : {kReferer, kUserAgent, kForwardedFor}) request.texts[text] = take_quoted(line);
   return nullptr;
 }
 
-const char* LogLineParser::parse_json(std::string_view line, LoggedRequest& request) {
-  JsonFields fields;
-  // nginx leaves bytes that are not UTF-8 as they came.
-  if (!nlohmann::json::sax_parse(with_high_bytes_encoded(line), &fields)) return "it is not valid JSON";
-  auto& values = fields.values;
-  const auto client = parse_forwarded_entry(values[JsonFields::kClient]);
-  const auto time = parse_any_time(values[JsonFields::kTime]);
-  if (!client) return kNoAddress;
-  if (!time) return kNoTime;
-  if (LoggedRequest split; split_request(values[JsonFields::kRequest], split)) {
-    for (const auto text : {kMethod, kTarget}) values[text] = split.texts[text];
+LineFault LogLineParser::read_target(LoggedRequest& request) {
+  using enum LogField;
+  std::string_view words = fields_[kRequest];
+  std::string_view method = take_until(words, ' ');
+  std::string_view target = take_until(words, ' ');
+  if (target.empty() || !is_token(method)) {
+    // Some call the path alone the request.
+    target = fields_[kTarget].empty() && method.starts_with('/') ? method : fields_[kTarget];
+    method = fields_[kMethod];
   }
-  if (values[kMethod].empty() || values[kTarget].empty()) return kNoRequest;
-  const std::string& query = values[JsonFields::kQuery];
-  if (!query.empty() && !values[kTarget].contains('?'))
-    values[kTarget].append(query.starts_with('?') ? "" : "?").append(query);
-  for (const auto field : {JsonFields::kStatus, JsonFields::kResponseBytes})
-    values[kEnding].append(values[field]) += ' ';
-  values[kEnding] += values[JsonFields::kRequestBytes];
-  request.client = *client;
-  request.time = *time;
-  for (std::size_t i = 0; i < kTexts; ++i) request.texts[i] = owned_[i] = std::move(values[i]);
+  // Envoy and load balancers write dashes for what never came.
+  if (LogFields::is_absent(method) || LogFields::is_absent(target)) return "it has no method and path";
+
+  const std::string_view query = target.contains('?') ? "" : fields_[kQuery];
+  if (std::ranges::any_of(target, [](char c) { return c == '\\' || (c & 0x80) != 0; }) || !query.empty()) {
+    target_.clear();
+    append_logged_target(target_, target);
+    if (!query.empty() && !query.starts_with('?')) target_ += '?';
+    append_logged_target(target_, query);
+    target = target_;
+  }
+  if (!target.starts_with('/') && target.contains("://"))
+    fields_.set(kHost, host_of_url(target), "the request's URL");
+  const std::string_view host = fields_[kHost];
+  request.texts[LoggedRequest::kMethod] = method;
+  request.texts[LoggedRequest::kTarget] = target;
+  request.texts[LoggedRequest::kHost] = host.contains("://") ? host_of_url(host) : host;
+  return nullptr;
+}
+
+LineFault LogLineParser::read_client(LoggedRequest& request) {
+  using enum LogField;
+  constexpr LineFault kNoAddress = "its client is not an IP address; a host name will not do";
+  if (!fields_.logs_peer) fields_.set(kClient, fields_[kForwardedFor], fields_.entry(kForwardedFor).source);
+  const std::string_view logged = fields_[kClient];
+  if (logged.empty()) return "it has no client address, and no X-Forwarded-For in its place";
+  const auto first_of = [](std::string_view list) { return parse_forwarded_entry(take_until(list, ',')); };
+
+  if (!logged.contains(',')) {
+    const auto peer = logged.contains(':') ? parse_forwarded_entry(logged, fields_.client_has_port)
+                                           : Address::parse(logged);
+    if (!peer) return kNoAddress;
+    request.client = *peer;
+    const std::string_view forwarded = fields_[kForwardedFor];
+    if (!forwarded.empty() && forwarded != logged && !options_.clients.trusts(*peer) &&
+        first_of(forwarded).value_or(*peer) != *peer)
+      ++usage_.untrusted_proxy;
+    return nullptr;
+  }
+
+  // X-Forwarded-For stands where the peer would, so the peer is taken to be a proxy that the policy trusts.
+  fields_.set(kForwardedFor, logged, fields_.entry(kClient).source);
+  if (options_.clients.trusts(options_.some_proxy)) {
+    const Header header{"x-forwarded-for", logged};
+    const Client client = options_.clients.find({.headers = {&header, 1}, .peer = options_.some_proxy});
+    request.client = client.address;
+    return client.is_unreadable ? kNoAddress : nullptr;
+  }
+  const auto first = first_of(logged);
+  if (!first) return kNoAddress;
+  request.client = *first;
+  ++usage_.first_of_chain;
   return nullptr;
 }
 

@@ -1,48 +1,68 @@
 #pragma once
 
-#include <array>
-#include <optional>
-#include <string>
-#include <string_view>
-
-#include "base/address.hpp"
-#include "base/clock.hpp"
+#include "limiter/client_address.hpp"
+#include "replay/log_format.hpp"
+#include "replay/log_json.hpp"
+#include "replay/log_usage.hpp"
+#include "replay/log_w3c.hpp"
+#include "replay/logged_request.hpp"
 
 namespace rlbpf {
 
-// What an access log says of one request. A text that it lacks is empty.
-struct LoggedRequest {
-  enum Text { kMethod, kTarget, kHost, kReferer, kUserAgent, kForwardedFor, kOtherHeaders, kEnding, kTexts };
+// How to read the logs of one run.
+struct LogOptions {
+  LogOptions(LogFormat format, ClientIpRule rule, bool with_details);
 
-  Nanos time = 0;
-  Address client;
-  // Other headers are lines of "name:value". The ending is left as text, as few policies need it.
-  std::array<std::string_view, kTexts> texts;
+  const LogFormat format;
+  // The details are the headers and the ending.
+  const bool with_details;
+  // Reads X-Forwarded-For, whichever header the policy names.
+  const ClientFinder clients;
+  // Stands in for the peer where a log has only X-Forwarded-For.
+  const Address some_proxy;
 };
 
-// How a logged request ended.
-struct LoggedEnding {
-  std::optional<int> status;
-  std::optional<std::uint64_t> response_bytes;
-  std::optional<std::uint64_t> request_bytes;
-
-  // Of those three as words, in that order.
-  static LoggedEnding parse(std::string_view text);
-};
-
-// Reads the common and combined formats, also after a virtual host or before X-Forwarded-For, and JSON.
+// Turns the lines of one log into requests: takes off wrappers, recognises the format, and reads its fields.
 class LogLineParser {
  public:
-  // Null, or why the line cannot be read. `request` views the line and this object.
-  const char* parse(std::string_view line, LoggedRequest& request);
+  // Given for a line that is no request and no fault, such as a comment or the first part of a long line.
+  static constexpr char kNothingToRead[] = "";
+  static constexpr char kUnknownFormat[] =
+      "it is in no log format that rlbpf knows; --format takes an nginx log_format";
+
+  explicit LogLineParser(const LogOptions& options);
+
+  // `request` views the line and this object.
+  LineFault parse(std::string_view line, LoggedRequest& request);
+  const LogUsage& usage() const { return usage_; }
 
  private:
-  const char* parse_common(std::string_view line, LoggedRequest& request);
-  const char* parse_json(std::string_view line, LoggedRequest& request);
+  static constexpr std::size_t kMostWrappers = 5;
 
+  // False while more parts are to come.
+  bool join_parts(std::string_view& line, bool is_partial, std::string& room);
+  LineFault read_text(std::string_view line);
+  LineFault make_request(LoggedRequest& request);
+  LineFault read_time(LoggedRequest& request);
+  LineFault read_target(LoggedRequest& request);
+  LineFault read_client(LoggedRequest& request);
+
+  const LogOptions& options_;
+  CommonLogReader common_;
+  JsonLogReader json_;
+  W3cLogReader w3c_;
+  std::optional<LogTemplate> nginx_;
+
+  LogFields fields_;
+  LogUsage usage_;
+  std::string wrappers_;
+  std::array<std::string, kMostWrappers + 1> unwrapped_;
+  std::string earlier_parts_;
+  std::string stamp_;
   std::string last_stamp_;
   Nanos last_time_ = 0;
-  std::array<std::string, LoggedRequest::kTexts> owned_;
+  std::string target_;
+  std::string ending_;
 };
 
 }  // namespace rlbpf

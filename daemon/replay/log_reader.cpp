@@ -1,46 +1,46 @@
 #include "replay/log_reader.hpp"
 
-#include <unistd.h>
-#include <zlib.h>
+#include <sys/stat.h>
 
 #include <algorithm>
+#include <limits>
 #include <list>
 #include <map>
-#include <memory>
 
-#include "base/text.hpp"
+#include "replay/log_splitter.hpp"
 
 namespace rlbpf {
 namespace {
 
 constexpr std::int64_t kDisorderSeconds = 300;
-constexpr std::size_t kChunkBytes = 256 << 10;
+constexpr std::int64_t kNoSecond = std::numeric_limits<std::int64_t>::max();
 constexpr std::size_t kNamedLines = 5;
 
 // One log, as a queue of its seconds.
 class LogFile {
  public:
-  LogFile(const std::string& path, bool with_details, ReadingTotals& totals)
-      : name_(path == "-" ? "<stdin>" : path),
-        with_details_(with_details),
-        totals_(totals),
-        file_(path == "-" ? gzdopen(dup(STDIN_FILENO), "rb") : gzopen(path.c_str(), "rbe"), gzclose) {
-    if (file_) gzbuffer(file_.get(), kChunkBytes / 2);
-    if (!file_) failure_ = describe_errno();
+  LogFile(const std::string& path, const LogOptions& options, ReadingTotals& totals)
+      : name_(path == "-" ? "<stdin>" : path), totals_(totals), parser_(options) {
+    Descriptor file(path == "-" ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
+                                : open(path.c_str(), O_RDONLY | O_CLOEXEC));
+    if (!file) failure_ = describe_errno();
+    if (file) lines_.emplace(std::move(file));
   }
 
   // Reads on until its earliest second can gain no more lines.
   Result<> settle() {
-    while (file_ && (seconds_.empty() || seconds_.begin()->first + kDisorderSeconds >= reached_))
-      read_chunk();
-    if (!failure_.empty())
-      return fail("cannot read {}: {}; give a plain or gzip access log", name_, failure_);
-    return {};
+    while (lines_ && (seconds_.empty() || earliest() + kDisorderSeconds >= reached_)) read_chunk();
+    return outcome();
   }
 
-  std::int64_t earliest() const {
-    return seconds_.empty() ? std::numeric_limits<std::int64_t>::max() : seconds_.begin()->first;
+  // Reads only enough to name a second before which it will give nothing.
+  Result<std::int64_t> find_beginning() {
+    while (lines_ && reached_ == 0) read_chunk();
+    RLBPF_CHECK(outcome());
+    return lines_ ? std::min(earliest(), reached_ - kDisorderSeconds) : earliest();
   }
+
+  std::int64_t earliest() const { return seconds_.empty() ? kNoSecond : seconds_.begin()->first; }
 
   RequestBatch take_earliest() {
     current_ = nullptr;
@@ -48,40 +48,37 @@ class LogFile {
   }
 
  private:
-  void read_chunk() {
-    const std::size_t kept = text_.size();
-    int count = 0;
-    text_.resize_and_overwrite(kept + kChunkBytes, [&](char* bytes, std::size_t) {
-      return kept + std::max(0, count = gzread(file_.get(), bytes + kept, kChunkBytes));
-    });
-    if (const std::int64_t offset = gzoffset(file_.get()); offset > offset_)
-      totals_.bytes_read += offset - std::exchange(offset_, offset);
-    std::string_view rest = text_;
-    while (rest.contains('\n')) take_line(take_until(rest, '\n'));
-    if (count <= 0) {
-      take_line(rest);
-      int code = Z_OK;
-      gzerror(file_.get(), &code);
-      if (code == Z_ERRNO) failure_ = describe_errno();
-      if (code != Z_OK && code != Z_ERRNO) skip("the gzip data is cut off or damaged here");
-      file_.reset();
-    } else if (rest.size() > 4 * kChunkBytes) {
-      rest = rest.substr(rest.size());
-    }
-    text_.erase(0, text_.size() - rest.size());
+  Result<> outcome() const {
+    if (!failure_.empty()) return fail("cannot read {}: {}; give the path of an access log", name_, failure_);
+    return {};
   }
 
-  void take_line(std::string_view line) {
+  void read_chunk() {
+    const Result<bool> has_more =
+        lines_->read_chunk([this](auto line, auto fault) { take_line(line, fault); });
+    totals_.bytes_read += lines_->stored_bytes_read() - std::exchange(offset_, lines_->stored_bytes_read());
+    if (!has_more) failure_ = has_more.error();
+    if (has_more.value_or(false)) return;
+    lines_.reset();
+    totals_.usage.add(parser_.usage(), name_);
+    if (!parser_.usage().formats.empty()) return;
+    if (cause_.empty()) {
+      totals_.empty.push_back(name_);
+    } else {
+      totals_.unreadable.push_back(cause_);
+    }
+  }
+
+  void take_line(std::string_view line, std::string_view fault) {
     ++line_number_;
-    if (line.starts_with("\xef\xbb\xbf")) line.remove_prefix(3);
-    line = trim(line);
-    if (line.empty()) return;
-    if (const char* why = parser_.parse(line, request_)) return skip(why);
+    if (!fault.empty()) return skip(fault);
+    if (const LineFault why = parser_.parse(line, request_)) {
+      if (why != LogLineParser::kNothingToRead) skip(why);
+      return;
+    }
     const std::int64_t second = request_.time / kSecond;
     if (second + kDisorderSeconds < reached_)
       return skip("it is more than five minutes out of order; give each log as a file of its own");
-    if (!with_details_)
-      std::fill(request_.texts.begin() + LoggedRequest::kReferer, request_.texts.end(), std::string_view());
     if (current_ == nullptr || second != recent_[2]) current_ = &seconds_[second];
     current_->add(request_);
     // It takes three lines to move the clock, so that one wild time does not make all the rest late.
@@ -90,17 +87,21 @@ class LogFile {
   }
 
   void skip(std::string_view why) {
-    if (++totals_.skipped <= kNamedLines)
-      totals_.first_skipped.push_back(fmt::format("{}:{}: {}", name_, line_number_, why));
+    const auto describe = [&] { return fmt::format("{}:{}: {}", name_, line_number_, why); };
+    if (++totals_.skipped <= kNamedLines) totals_.first_skipped.push_back(describe());
+    // A banner may come first, so a line in a known format says more of what is wrong with the file.
+    const bool is_specific = why != LogLineParser::kUnknownFormat;
+    if (cause_.empty() || (is_specific && !is_cause_specific_)) cause_ = describe();
+    is_cause_specific_ |= is_specific;
   }
 
   const std::string name_;
-  const bool with_details_;
   ReadingTotals& totals_;
-  std::unique_ptr<gzFile_s, int (*)(gzFile)> file_;
+  std::optional<LogSplitter> lines_;
   std::string failure_;
-  std::string text_;
-  std::int64_t offset_ = 0;
+  std::string cause_;
+  bool is_cause_specific_ = false;
+  std::uint64_t offset_ = 0;
   std::uint64_t line_number_ = 0;
   LogLineParser parser_;
   LoggedRequest request_;
@@ -109,6 +110,25 @@ class LogFile {
   std::array<std::int64_t, 3> recent_{};
   std::int64_t reached_ = 0;
 };
+
+// The logs, by the second at which each must be opened. A load balancer writes thousands of small files, and
+// each compressed one takes megabytes while it is open.
+Result<std::multimap<std::int64_t, std::string>> schedule_logs(const std::vector<std::string>& paths,
+                                                               const LogOptions& options) {
+  std::multimap<std::int64_t, std::string> waiting;
+  for (const std::string& path : paths) {
+    Result<std::int64_t> beginning = 0;
+    struct stat status{};
+    // A pipe cannot be read twice.
+    if (paths.size() > 1 && path != "-" && stat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode)) {
+      ReadingTotals discarded;
+      beginning = LogFile(path, options, discarded).find_beginning();
+      RLBPF_CHECK(beginning);
+    }
+    waiting.emplace(*beginning, path);
+  }
+  return waiting;
+}
 
 }  // namespace
 
@@ -133,14 +153,22 @@ void RequestBatch::sort() {
   *this = std::move(sorted);
 }
 
-Result<> read_logs(const std::vector<std::string>& paths, bool with_details, ReadingTotals& totals,
+Result<> read_logs(const std::vector<std::string>& paths, const LogOptions& options, ReadingTotals& totals,
                    const std::function<void(RequestBatch)>& take) {
+  auto waiting = schedule_logs(paths, options);
+  RLBPF_CHECK(waiting);
   std::list<LogFile> files;
-  for (const std::string& path : paths) RLBPF_CHECK(files.emplace_back(path, with_details, totals).settle());
   RequestBatch ready;
-  while (!files.empty()) {
-    const std::int64_t second = std::ranges::min_element(files, {}, &LogFile::earliest)->earliest();
-    if (second == std::numeric_limits<std::int64_t>::max()) break;
+  while (true) {
+    files.remove_if([](const LogFile& file) { return file.earliest() == kNoSecond; });
+    const std::int64_t second =
+        files.empty() ? kNoSecond : std::ranges::min_element(files, {}, &LogFile::earliest)->earliest();
+    if (!waiting->empty() && waiting->begin()->first <= second) {
+      RLBPF_CHECK(files.emplace_back(waiting->begin()->second, options, totals).settle());
+      waiting->erase(waiting->begin());
+      continue;
+    }
+    if (files.empty()) break;
     RequestBatch merged;
     for (LogFile& file : files) {
       if (file.earliest() != second) continue;
@@ -153,7 +181,7 @@ Result<> read_logs(const std::vector<std::string>& paths, bool with_details, Rea
     }
     merged.sort();
     ready.append(merged);
-    if (ready.bytes() >= kChunkBytes) take(std::exchange(ready, {}));
+    if (ready.bytes() >= LogSplitter::kChunkBytes) take(std::exchange(ready, {}));
   }
   take(std::move(ready));
   return {};

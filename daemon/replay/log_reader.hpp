@@ -51,12 +51,14 @@ struct ReadingTotals {
   std::atomic<std::uint64_t> bytes_read{0};  // of the files as they are stored
   std::uint64_t skipped = 0;
   std::vector<std::string> first_skipped;  // "file:line: why"
+  std::vector<std::string> unreadable;     // the same, for each file that has lines but gave no request
+  std::vector<std::string> empty;          // files with no lines but comments
+  LogUsage usage;
 };
 
-// Reads plain or gzip logs, "-" being standard input, and gives their requests merged in order of time.
-// It holds five minutes of each log, within which lines may be out of order. The details are the
-// headers and the ending.
-Result<> read_logs(const std::vector<std::string>& paths, bool with_details, ReadingTotals& totals,
+// Reads logs, "-" being standard input, and gives their requests merged in order of time.
+// It holds five minutes of each log, within which lines may be out of order.
+Result<> read_logs(const std::vector<std::string>& paths, const LogOptions& options, ReadingTotals& totals,
                    const std::function<void(RequestBatch)>& take);
 
 }  // namespace rlbpf

@@ -9,7 +9,7 @@
 #include "policy/normalise.hpp"
 #include "replay/demand.hpp"
 #include "replay/log_gaps.hpp"
-#include "replay/log_line.hpp"
+#include "replay/logged_request.hpp"
 #include "rlbpf/reports.pb.h"
 
 namespace rlbpf {

@@ -20,3 +20,6 @@ target_sources(fuzz_proxy_header PRIVATE ${PROJECT_SOURCE_DIR}/daemon/proxy/prox
 target_sources(fuzz_rls_request PRIVATE ${PROJECT_SOURCE_DIR}/daemon/proxy/rls_wire.cpp)
 target_link_libraries(fuzz_rls_request PRIVATE protobuf::libprotobuf)
 target_link_libraries(fuzz_nginx PRIVATE rlbpf_nginx)
+foreach(part fields format json layout line prefix template text usage w3c)
+  target_sources(fuzz_access_log PRIVATE ${PROJECT_SOURCE_DIR}/daemon/replay/log_${part}.cpp)
+endforeach()
