@@ -6,8 +6,9 @@
 #include <sys/stat.h>
 
 #include <algorithm>
-#include <array>
 #include <cstdio>
+#include <optional>
+#include <utility>
 
 #include "base/encoding.hpp"
 
@@ -23,25 +24,77 @@ bool write_all(int fd, std::string_view content) {
   return true;
 }
 
+Failure file_too_large(const std::string& path, std::size_t most) {
+  if (most < 1 << 20) return fail("{} is larger than the limit of {} bytes", path, most);
+  return fail("{} is larger than the limit of {} MiB", path, most >> 20);
+}
+
+// Zero where the size is not known ahead, as of a pipe or a file in /proc.
+std::size_t bytes_left_in(int fd) {
+  struct stat status{};
+  if (fstat(fd, &status) != 0 || !S_ISREG(status.st_mode)) return 0;
+  return std::max<off_t>(0, status.st_size - std::max<off_t>(0, lseek(fd, 0, SEEK_CUR)));
+}
+
+// Shorter than `size` only at the end of the file.
+std::optional<std::string> read_block_of(int fd, std::size_t size) {
+  std::string block(size, '\0');
+  std::size_t filled = 0;
+  while (filled < size) {
+    const ssize_t count = read(fd, block.data() + filled, size - filled);
+    if (count == 0) break;
+    if (count < 0 && errno != EINTR) return std::nullopt;
+    if (count > 0) filled += count;
+  }
+  block.resize(filled);
+  return block;
+}
+
+std::string_view packed_format_of(std::string_view bytes) {
+  if (bytes.starts_with("\x1f\x8b")) return "gzip";
+  if (bytes.starts_with("\x28\xb5\x2f\xfd")) return "zstd";
+  if (bytes.starts_with("\xfd\x37zXZ")) return "xz";
+  if (bytes.starts_with("BZh") && bytes.find("1AY&SY") == 4) return "bzip2";
+  if (bytes.starts_with("PK\x03\x04")) return "zip";
+  return {};
+}
+
 }  // namespace
 
 Result<std::string> read_file(const std::string& path, std::size_t most) {
+  constexpr std::size_t kSmallestBlock = 4096;
+  constexpr std::size_t kLargestBlock = 1 << 20;
   const Descriptor file(path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY | O_CLOEXEC));
   if (!file) return fail("cannot read {}: {}", path, describe_errno());
-  std::string content;
-  std::array<char, 65536> chunk{};
-  while (true) {
-    const ssize_t count = read(file.get(), chunk.data(), chunk.size());
-    if (count == 0) return content;
-    if (count < 0 && errno != EINTR) return fail("cannot read {}: {}", path, describe_errno());
-    if (count > 0) content.append(chunk.data(), count);
-    if (content.size() > most) return fail("{} is larger than the limit of {} MiB", path, most >> 20);
+  // Files in /sys claim a page, whatever they hold.
+  const std::size_t expected = bytes_left_in(file.get());
+  if (expected > std::max<std::size_t>(most, getpagesize())) return file_too_large(path, most);
+  // One string would be copied as it grew, and so take up to twice the bound.
+  std::vector<std::string> blocks;
+  std::size_t total = 0;
+  for (std::size_t size = std::max(expected, kSmallestBlock);; size = std::min(total, kLargestBlock)) {
+    const std::size_t wanted = std::min(size, most - total) + 1;
+    auto block = read_block_of(file.get(), wanted);
+    if (!block) return fail("cannot read {}: {}", path, describe_errno());
+    total += block->size();
+    if (total > most) return file_too_large(path, most);
+    blocks.push_back(std::move(*block));
+    if (blocks.back().size() < wanted) break;
   }
+  if (blocks.size() == 1) return std::move(blocks.front());
+  std::string content;
+  content.reserve(total);
+  for (std::string& block : blocks) content += std::exchange(block, {});
+  return content;
 }
 
 Result<std::string> read_text_file(const std::string& path, std::size_t most) {
   const auto bytes = read_file(path, most);
   RLBPF_CHECK(bytes);
+  if (const std::string_view format = packed_format_of(*bytes); !format.empty()) {
+    return fail("{} is compressed with {}; unpack it{}", path, format,
+                format == "zip" ? ", or save it as CSV if it is a spreadsheet" : " first");
+  }
   auto text = decode_text(*bytes);
   if (!text) return fail("{}: {}", path, text.error());
   return text;

@@ -11,7 +11,8 @@
 
 namespace rlbpf {
 
-// The path "-" is standard input. A file larger than `most` bytes is an error.
+// The path "-" is standard input. A file larger than `most` bytes is refused unread. A pipe has no size, so
+// it is refused at the first byte too many.
 Result<std::string> read_file(const std::string& path, std::size_t most);
 // The same, as UTF-8 with \n line ends and no byte-order mark, whichever way it was saved.
 Result<std::string> read_text_file(const std::string& path, std::size_t most);

@@ -1,6 +1,9 @@
 #include "base/files.hpp"
 
 #include <gtest/gtest.h>
+#include <sys/resource.h>
+
+#include <array>
 
 #include "base/scratch_folder.hpp"
 
@@ -23,6 +26,52 @@ TEST(Files, FailuresNameThePath) {
   EXPECT_EQ(replace_file(absent, "").error(), "cannot write " + absent + ": No such file or directory");
   const std::string large = folder.write("large", std::string((1 << 20) + 1, 'x'));
   EXPECT_EQ(read_file(large, 1 << 20).error(), large + " is larger than the limit of 1 MiB");
+}
+
+long peak_memory_kib() {
+  rusage usage{};
+  getrusage(RUSAGE_SELF, &usage);
+  return usage.ru_maxrss;
+}
+
+TEST(Files, AFilePastItsBoundIsRefusedUnread) {
+  const ScratchFolder folder;
+  const std::string sparse = folder.write("sparse", "");
+  std::filesystem::resize_file(sparse, (768 << 20) + 1);
+  const long before = peak_memory_kib();
+  EXPECT_EQ(read_file(sparse, 768 << 20).error(), sparse + " is larger than the limit of 768 MiB");
+  EXPECT_LT(peak_memory_kib() - before, 16 << 10);
+  EXPECT_EQ(must(read_file(folder.write("full", std::string(9000, 'x')), 9000)).size(), 9000U);
+}
+
+TEST(Files, APipeIsReadToItsFirstByteTooMany) {
+  std::string sent;
+  for (int i = 0; sent.size() < 20'000; ++i) sent += std::to_string(i);
+  for (const std::size_t most : {sent.size(), std::size_t{10'000}}) {
+    std::array<int, 2> ends{};
+    ASSERT_EQ(pipe(ends.data()), 0);
+    const Descriptor reading(ends[0]);
+    ASSERT_EQ(write(Descriptor(ends[1]).get(), sent.data(), sent.size()), std::ssize(sent));
+    const std::string path = fmt::format("/proc/self/fd/{}", reading.get());
+    const auto content = read_file(path, most);
+    if (most == sent.size()) {
+      EXPECT_EQ(must(content), sent);
+    } else {
+      EXPECT_EQ(content.error(), path + " is larger than the limit of 10000 bytes");
+      EXPECT_EQ(must(read_file(path, sent.size())), sent.substr(most + 1));
+    }
+  }
+}
+
+TEST(Files, ACompressedFileIsNamedAsSuch) {
+  const ScratchFolder folder;
+  const std::pair<const char*, const char*> cases[]{
+      {"\x1f\x8b\x08", "gzip"}, {"\x28\xb5\x2f\xfd", "zstd"}, {"\xfd\x37zXZ", "xz"}, {"BZh91AY&SY", "bzip2"}};
+  for (const auto& [start, format] : cases) {
+    const std::string path = folder.write("list", start);
+    EXPECT_EQ(read_text_file(path, 100).error(),
+              fmt::format("{} is compressed with {}; unpack it first", path, format));
+  }
 }
 
 TEST(Files, MakesNestedFolders) {
