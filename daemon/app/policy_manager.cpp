@@ -83,6 +83,7 @@ std::optional<PolicyManager::Change> PolicyManager::recover() {
     Diagnostics diagnostics;
     change.policy = parse_policy(Inputs::sealed(change.bundle), diagnostics);
     if (change.policy) {
+      for (const Diagnostic& warning : diagnostics.all()) log::warning("{}", warning.to_string());
       publish(std::move(*stored));
       return change;
     }

@@ -133,6 +133,9 @@ Result<> explain_request(const Arguments& arguments) {
   Diagnostics diagnostics;
   const LoadedPolicy loaded = load_policy(arguments.policy_path, diagnostics);
   if (!loaded.policy) return report_check(arguments, loaded, diagnostics);
+  // A warning often says why a route does not match, or an address is not listed.
+  review_deny_list(*loaded.policy, loaded.bundle.source, diagnostics);
+  if (!diagnostics.all().empty()) fmt::print(stderr, "{}\n", diagnostics.to_string());
   return report(
       arguments,
       explain(ruleset_on_this_host(loaded.policy), nullptr, request, ProxyBounds().keyed_body_bytes()),

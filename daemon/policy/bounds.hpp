@@ -5,7 +5,7 @@
 
 #include "base/clock.hpp"
 
-// How large a policy may be. docs/policy.md lists the same figures.
+// How large a policy may be. docs/policy.md and docs/address-lists.md list the same figures.
 namespace rlbpf::bounds {
 
 constexpr std::size_t kDocumentBytes = 32 << 20;

@@ -42,22 +42,34 @@ NodePtr merge_nodes(const NodePtr& first, const NodePtr& second, std::string_vie
   return merged;
 }
 
-void read_deny_files(const Value& files, Inputs& inputs, Policy& policy) {
+// The addresses that the policy itself lists, and then those of the files that it names.
+std::vector<Prefix> read_addresses(const Value& listed, const Value& files, ListPurpose purpose,
+                                   Inputs& inputs) {
+  std::vector<Prefix> addresses = listed.prefixes();
   for (const Value& item : files.items()) {
     const std::string path = item.text().value_or("");
     if (path.empty()) continue;
     if (const auto file = inputs.file(path, item.position().file)) {
-      if (trim(file->second).empty()) item.warning(fmt::format("{} is empty", file->first));
-      read_address_list(file->first, file->second, policy.deny, item.diagnostics());
+      read_address_list({file->first, file->second, purpose, !inputs.reads_host()}, addresses,
+                        item.diagnostics());
     } else {
       item.error(file.error());
     }
   }
+  return addresses;
 }
 
-ClientIpRule read_client_ip(const Value& section) {
-  section.allow_fields({"trusted_proxies", "header", "pick", "trusted_hops"});
-  ClientIpRule rule{.origin = section.origin(), .trusted_proxies = section["trusted_proxies"].prefixes()};
+ClientIpRule read_client_ip(const Value& section, Inputs& inputs) {
+  section.allow_fields({"trusted_proxies", "trusted_proxy_files", "header", "pick", "trusted_hops"});
+  ClientIpRule rule{
+      .origin = section.origin(),
+      .trusted_proxies = read_addresses(section["trusted_proxies"], section["trusted_proxy_files"],
+                                        ListPurpose::trusted_proxies, inputs)};
+  // With hops and no proxies, every peer is trusted. A download that came back empty must not bring that
+  // about.
+  if (rule.trusted_proxies.empty() && section["trusted_hops"] &&
+      !section["trusted_proxy_files"].items().empty())
+    section["trusted_proxy_files"].error("the files hold no address, so trusted_hops would trust every peer");
   if (section["header"]) rule.header = read_header_name(section["header"]);
   rule.leftmost = section["pick"].choice<bool>({"rightmost", "leftmost"}).value_or(false);
   rule.trusted_hops = section["trusted_hops"].count(0, 100);
@@ -66,9 +78,9 @@ ClientIpRule read_client_ip(const Value& section) {
 }
 
 void read_native(const Value& root, Inputs& inputs, Policy& policy) {
-  root.allow_fields({"version", "enabled", "mode", "fail_mode", "allow", "deny", "deny_files", "ipv4_prefix",
-                     "ipv6_prefix", "client_ip", "packets", "limits", "routes", "response", "path_readings",
-                     "geoip", "$schema"});
+  root.allow_fields({"version", "enabled", "mode", "fail_mode", "allow", "allow_files", "deny", "deny_files",
+                     "ipv4_prefix", "ipv6_prefix", "client_ip", "packets", "limits", "routes", "response",
+                     "path_readings", "geoip", "$schema"});
   if (!root.is_map()) return;
   if (!root["version"]) root["version"].error("is required; start the policy with 'version: 1'");
   if (const auto version = root["version"].parsed(parse_count); version && *version != 1) {
@@ -77,12 +89,11 @@ void read_native(const Value& root, Inputs& inputs, Policy& policy) {
   policy.enabled = root["enabled"].boolean().value_or(true);
   policy.mode = root["mode"].choice<Mode>(kModeNames).value_or(Mode::block);
   policy.fail_mode = root["fail_mode"].choice<FailMode>(kFailModeNames).value_or(FailMode::local);
-  policy.allow = root["allow"].prefixes();
-  policy.deny = root["deny"].prefixes();
-  read_deny_files(root["deny_files"], inputs, policy);
+  policy.allow = read_addresses(root["allow"], root["allow_files"], ListPurpose::allow, inputs);
+  policy.deny = read_addresses(root["deny"], root["deny_files"], ListPurpose::deny, inputs);
   policy.ipv4_prefix = static_cast<int>(root["ipv4_prefix"].count(0, 32).value_or(32));
   policy.ipv6_prefix = static_cast<int>(root["ipv6_prefix"].count(0, 128).value_or(64));
-  policy.client_ip = read_client_ip(root["client_ip"]);
+  policy.client_ip = read_client_ip(root["client_ip"], inputs);
   policy.path_readings = read_path_readings(root["path_readings"], reading::kOptional);
   policy.response = read_response(root["response"], policy.response);
   policy.geoip = read_geoip(root["geoip"], inputs);

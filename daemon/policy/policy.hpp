@@ -265,8 +265,8 @@ struct Policy {
   bool enabled = true;
   Mode mode = Mode::block;
   FailMode fail_mode = FailMode::local;
-  std::vector<Prefix> allow;
-  std::vector<Prefix> deny;  // with the entries of deny_files
+  std::vector<Prefix> allow;  // with the entries of allow_files
+  std::vector<Prefix> deny;   // with the entries of deny_files
   int ipv4_prefix = 32;
   int ipv6_prefix = 64;
   ClientIpRule client_ip;

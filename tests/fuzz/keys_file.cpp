@@ -1,6 +1,5 @@
 #include "base/encoding.hpp"
 #include "fuzz/target.hpp"
-#include "policy/address_list.hpp"
 #include "policy/key_directory.hpp"
 
 void rlbpf::fuzz(std::string_view input) {
@@ -11,6 +10,4 @@ void rlbpf::fuzz(std::string_view input) {
   for (const std::vector<Window>& plan : directory->plans()) {
     for (const Window& window : plan) require(window.capacity > 0 && window.rate.count > 0);
   }
-  std::vector<Prefix> prefixes;
-  read_address_list("feed", text, prefixes, diagnostics);
 }

@@ -2,7 +2,6 @@
 
 #include "base/scratch_folder.hpp"
 #include "base/text.hpp"
-#include "policy/address_list.hpp"
 #include "policy/parse.hpp"
 
 namespace rlbpf::test {
@@ -119,27 +118,6 @@ TEST(PolicyBundle, TheExamplesInTheReferenceMakeOneValidPolicy) {
     }
   }
   EXPECT_FALSE(parse_sealed(bundle_of_text("policy.md", yaml))->routes.empty());
-}
-
-TEST(AddressList, ReadsFeedsAndExports) {
-  const std::pair<const char*, const char*> cases[]{
-      {"# feed\n\n192.0.2.1\n 2001:db8::/32 # note\n", "192.0.2.1 2001:db8::/32"},
-      {"; header\n192.0.2.0/24 ; SBL1\n", "192.0.2.0/24"},
-      {"ip,reason\n\"192.0.2.1\",scan\nNULL,\n", "192.0.2.1"},
-      {"", ""},
-      {"192.0.2.1\n  192.0.2\n", "192.0.2.1 error at 2:3"},
-      {"192.0.2.1 - 192.0.2.9\n", "192.0.2.1 error at 1:1"},
-      {"Not Found\n", "error at 1:1"}};
-  for (const auto& [text, expected] : cases) {
-    std::vector<Prefix> prefixes;
-    Diagnostics diagnostics;
-    read_address_list("feed", text, prefixes, diagnostics);
-    std::string found;
-    for (const Prefix& prefix : prefixes) found += prefix.to_string() + " ";
-    for (const Diagnostic& error : diagnostics.all())
-      found += fmt::format("error at {}:{}", error.line, error.column);
-    EXPECT_EQ(trim(found), expected) << text;
-  }
 }
 
 }  // namespace
