@@ -176,7 +176,7 @@ class JsonList final : public nlohmann::json::json_sax_t {
       if (!stray_) stray_.emplace(line(), level.key);
     } else if (level.key == "service" || level.key == "systemService") {
       services_.emplace(text);
-    } else if (level.key == "records" && levels_.size() == 1) {
+    } else if (level.key == "records" && levels_.size() <= 2) {
       promised_ = parse_number<std::size_t>(text);
     }
     return !list_.stopped();

@@ -132,6 +132,12 @@ void add_list_record(std::span<const ListField> fields, ListBuilder& list) {
     if (const auto added = add_record_part(field, parts); !added) return list.error(added.error());
   }
   if (!parts.entry && parts.last) return list.error("the range has no first address");
+  const auto is_extent = [](const ListField& field) {
+    return field.role == ListRole::length || field.role == ListRole::last;
+  };
+  if (parts.entry && parts.entry->is_bare_address() && !parts.length && !parts.last &&
+      std::ranges::any_of(fields, is_extent))
+    list.warn("blank", "the length or the last address is blank, so only the one address is listed");
   if ((parts.entry || !parts.unread.empty()) && is_record_in_force(fields, list))
     list.add(join_record_parts(parts));
 }

@@ -67,7 +67,7 @@ TEST(AddressList, ReadsNotesTitlesAndTables) {
        {"ip,reason\n\"192.0.2.1\",scan\nNULL,\n", "192.0.2.1"},
        {"Report\nticket,Source IP\n12,192.0.2.1\n#13,192.0.2.2\n", "192.0.2.1"},
        {"id,ticket,Source IP\n1,#12,192.0.2.1\n2,\"a,b\",192.0.2.2\n", "192.0.2.1 192.0.2.2"},
-       {"network,prefix_length\n192.0.2.0,24\n192.0.3.1,\n", "192.0.2.0/24 192.0.3.1"},
+       {"network,prefix_length\n192.0.2.0,24\n192.0.3.1,\n", "192.0.2.0/24 192.0.3.1", "is blank"},
        {"name;mask;ip\n;255.255.255.0;192.0.2.0\n", "192.0.2.0/24"},
        {"name\tip\tcidr\n\t192.0.2.0\t25\n", "192.0.2.0/25"},
        {"start_ip,end_ip,country\n192.0.2.0,192.0.2.3,NL\n", "192.0.2.0/30"},
