@@ -27,7 +27,10 @@ POLICY = {
         "busy": bucket(1),
     },
     "routes": [
-        {"match": {"hosts": [HOST], "methods": ["POST"], "path": "/echo"}, "limits": ["login"]},
+        {
+            "match": {"hosts": [HOST], "methods": ["POST"], "path": "/echo", "scheme": "http"},
+            "limits": ["login"],
+        },
         {"match": {"path": "/keyed"}, "limits": ["keyed"]},
         {"match": {"path": "/search"}, "limits": ["search"]},
         {
@@ -157,6 +160,7 @@ def assert_headers_do_not_lift_the_limit(testbed):
         "X-Forwarded-Method": "GET",
         "X-Forwarded-Uri": "/",
         "X-Forwarded-Host": "other.example",
+        "X-Forwarded-Proto": "https",
     }.items():
         assert log_in(testbed, headers={name: value}).status == 429, name
         assert log_in(testbed, headers={name: value, name.lower(): value}).status in (400, 429)
