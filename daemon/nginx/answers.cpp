@@ -1,6 +1,6 @@
 #include "nginx/answers.hpp"
 
-#include <absl/strings/str_replace.h>
+#include <re2/re2.h>
 
 #include <algorithm>
 
@@ -32,8 +32,35 @@ Result<std::vector<std::string>> servers_of(const Directive& upstream, Notes& no
   return servers;
 }
 
+// Such as a bucket or another site, as opposed to an address, localhost or a container's name.
+bool is_public_name(std::string_view authority) {
+  const auto parts = split_host_port(authority);
+  return !authority.starts_with("unix:") && parts && parts->host.contains('.') && !Prefix::parse(parts->host);
+}
+
+// With a policy's placeholders for the variables that have one.
+std::string location_of(const std::string& target, const std::string& server_name) {
+  static const RE2 kVariable(R"(\$(\w+))");
+  std::map<std::string, std::string> known{
+      {"scheme", "{scheme}"}, {"host", "{host}"}, {"request_uri", "{uri}"}};
+  if (is_host(server_name)) known["server_name"] = server_name;
+  std::string location;
+  std::string_view rest = target;
+  while (!rest.empty()) {
+    re2::StringPiece after(rest.data(), rest.size());
+    std::string name;
+    const bool is_known = RE2::Consume(&after, kVariable, &name) && known.contains(name);
+    location += is_known ? known[name] : std::string(1, rest.front());
+    rest.remove_prefix(is_known ? name.size() + 1 : 1);
+  }
+  return location;
+}
+
 Result<std::vector<std::string>> backends_of(std::string_view url, const std::string& prefix,
-                                             const Upstreams& upstreams, Notes& notes) {
+                                             const Upstreams& upstreams, const Handling& handling,
+                                             Notes& notes) {
+  if (const Directive* needed = handling.needed_by_proxy_pass())
+    return fail("it needs the '{}' at {}", needed->name, place_of(*needed));
   if (url.contains('$')) return fail("it has variables");
   if (!url.starts_with("http://") && !url.starts_with("https://")) return fail("it is not an HTTP address");
   const std::string scheme(url.substr(0, url.find('/') + 2));
@@ -44,6 +71,8 @@ Result<std::vector<std::string>> backends_of(std::string_view url, const std::st
   if (!path.empty() && path != prefix) return fail("it changes the path");
 
   const auto upstream = upstreams.find(lowered(url.substr(0, end)));
+  if (!handling.passes_clients_host() && is_public_name(url.substr(0, end)))
+    return fail("nginx sends the backend's name as Host, and rlbpf the client's");
   auto backends = upstream == upstreams.end() ? std::vector{std::string(url.substr(0, end))}
                                               : servers_of(*upstream->second, notes);
   RLBPF_CHECK(backends);
@@ -57,25 +86,38 @@ Result<std::vector<std::string>> backends_of(std::string_view url, const std::st
 }  // namespace
 
 std::string upstream_field(const Directive& proxy_pass, const std::string& prefix, const Upstreams& upstreams,
-                           Notes& notes) {
-  const auto backends = backends_of(first_argument(proxy_pass), prefix, upstreams, notes);
+                           const Handling& handling, Notes& notes) {
+  const auto backends = backends_of(first_argument(proxy_pass), prefix, upstreams, handling, notes);
   if (!backends) {
     notes.add(proxy_pass, fmt::format("proxy_pass is left to --upstream: {}", backends.error()));
     return {};
   }
   if (backends->front().starts_with("https:"))
     notes.add(proxy_pass, "rlbpf verifies this backend's certificate, which nginx by default does not");
+  if (!handling.passes_clients_host())
+    notes.add(proxy_pass, "the backend gets the client's Host, where nginx sends the name in proxy_pass");
+  handling.note_lost_by_proxy_pass(notes);
   return "upstream: " + yaml_list(*backends);
 }
 
-std::string respond_field(const Directive& answer, Notes& notes) {
-  const auto code = parse_number<int>(first_argument(answer));
-  const int status = code.value_or(302);
-  const std::string text = answer.arguments.size() > (code ? 1 : 0) ? answer.arguments.back() : "";
-  const bool redirects = (status >= 301 && status <= 303) || status == 307 || status == 308;
-  const std::string target = absl::StrReplaceAll(
-      text, {{"$scheme:", "{scheme}:"}, {"$host$", "{host}$"}, {"$host/", "{host}/"}, {"$host:", "{host}:"}});
-  const std::string location = absl::StrReplaceAll(target, {{"$request_uri", "{uri}"}});
+int status_of_return(const Directive& answer) {
+  return parse_number<int>(first_argument(answer)).value_or(302);
+}
+
+bool is_redirect(int status) { return (status >= 301 && status <= 303) || status == 307 || status == 308; }
+
+std::string respond_field(const Directive& answer, const std::string& server_name, const Handling& handling,
+                          Notes& notes) {
+  if (const Directive* needed = handling.needed_by_return(answer)) {
+    notes.add(answer, fmt::format("this return is left to --upstream: it needs the '{}' at {}", needed->name,
+                                  place_of(*needed)));
+    return {};
+  }
+  const int status = status_of_return(answer);
+  const bool has_status = parse_number<int>(first_argument(answer)).has_value();
+  const std::string text = answer.arguments.size() > (has_status ? 1 : 0) ? answer.arguments.back() : "";
+  const bool redirects = is_redirect(status);
+  const std::string location = location_of(text, server_name);
   const bool is_plain = redirects
                             ? !location.contains('$') && !text.contains('{') && printable(text, 2000) == text
                             : !text.contains('$');
@@ -83,6 +125,7 @@ std::string respond_field(const Directive& answer, Notes& notes) {
     notes.add(answer, "this return is left to --upstream, and as in nginx its requests are not limited");
     return {};
   }
+  handling.note_lost_by_return(notes);
   std::vector fields{fmt::format("status: {}", status)};
   if (!text.empty() && status != 204 && status != 304)
     fields.push_back(redirects ? "headers: {Location: " + yaml_scalar(location) + "}"

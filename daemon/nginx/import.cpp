@@ -4,6 +4,7 @@
 
 #include "nginx/locations.hpp"
 #include "nginx/policy_text.hpp"
+#include "nginx/server_names.hpp"
 #include "nginx/servers.hpp"
 #include "policy/bounds.hpp"
 #include "policy/parse.hpp"
@@ -46,8 +47,10 @@ Result<std::string> translate(const std::vector<Directive>& http, Notes& notes) 
   }
   LocationReader reader(zones, std::move(upstreams), notes);
   std::size_t budget = bounds::kRoutes;
-  for (Server& server : servers) {
-    const auto root = reader.read_server(*server.directive, *scope);
+  ServerNames names = read_server_names(servers, notes);
+  for (std::size_t i = 0; i < servers.size(); ++i) {
+    Server& server = servers[i];
+    const auto root = reader.read_server(*server.directive, *scope, names.lost_names[i]);
     RLBPF_CHECK(root);
     auto routes = routes_of(*root, budget, notes);
     RLBPF_CHECK(routes);
@@ -56,7 +59,7 @@ Result<std::string> translate(const std::vector<Directive>& http, Notes& notes) 
   zones.note_unused();
   if (zones.is_empty())
     notes.add(*servers[0].directive, "the configuration has no limit_req_zone or limit_conn_zone");
-  return policy_text(sites_of(servers, notes), zones.limits(), reader.client_ip(), notes);
+  return policy_text(sites_of(servers, std::move(names), notes), zones.limits(), reader.client_ip(), notes);
 }
 
 }  // namespace

@@ -85,10 +85,11 @@ class RouteOrder {
       if (!inner.adds_slash) continue;
       const std::string bare = inner.path.substr(0, inner.path.size() - 1);
       if (taken.contains(bare) || !bare.starts_with(level.path) || !can_occur(bare, true)) continue;
-      add({.is_exact = true,
-           .paths = {bare},
-           .outcome = {.answer = "respond: {status: 301, headers: {Location: '{path}/?{query}'}}"}},
-          inner, ", without its slash");
+      // Where nginx still serves the location, it sends this redirect itself.
+      Outcome redirect;
+      if (!inner.outcome.answer.empty())
+        redirect.answer = "respond: {status: 301, headers: {Location: '{path}/?{query}'}}";
+      add({.is_exact = true, .paths = {bare}, .outcome = redirect}, inner, ", without its slash");
     }
   }
 

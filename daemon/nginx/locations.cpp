@@ -33,6 +33,28 @@ Result<std::pair<std::string, std::string>> split_location(const Directive& dire
   return std::pair(std::string(), words[0]);
 }
 
+// The first location at any depth for which `holds(location, modifier, path)`.
+template <typename Test>
+const Directive* find_location(const Directive& parent, const Test& holds) {
+  for (const Directive& directive : parent.block) {
+    if (directive.name != "location" || is_named_location(directive)) continue;
+    const auto words = split_location(directive);
+    if (words && holds(directive, words->first, words->second)) return &directive;
+    if (const Directive* inner = find_location(directive, holds)) return inner;
+  }
+  return nullptr;
+}
+
+bool has_unreadable_regex(const Directive& /*location*/, const std::string& modifier,
+                          const std::string& path) {
+  return modifier.starts_with('~') && !Regex::from_pcre(path, false);
+}
+
+// What a backend names in X-Accel-Redirect. An exact one is rather an error page or a subrequest's.
+bool is_internal_folder(const Directive& location, const std::string& modifier, const std::string& /*path*/) {
+  return modifier != "=" && find_directive(location, "internal") != nullptr;
+}
+
 }  // namespace
 
 std::string Location::origin() const {
@@ -41,7 +63,8 @@ std::string Location::origin() const {
   return place_of(*directive) + ": " + printable(join(words, " "));
 }
 
-Result<Location> LocationReader::read_server(const Directive& server, const Scope& http) {
+Result<Location> LocationReader::read_server(const Directive& server, const Scope& http,
+                                             const Directive* lost_name) {
   const auto scope = http.enter(server.block, notes_);
   RLBPF_CHECK(scope);
   const Directive* names = find_directive(server, "server_name");
@@ -49,7 +72,11 @@ Result<Location> LocationReader::read_server(const Directive& server, const Scop
   if (server_name_.starts_with('.')) server_name_.erase(0, 1);
   named_.clear();
   unlimited_redirects_.clear();
+  unlimited_indexes_.clear();
   has_limits_ = false;
+  lost_name_ = lost_name;
+  lost_location_ = find_location(server, has_unreadable_regex);
+  internal_folder_ = find_location(server, is_internal_folder);
   for (const Directive& directive : server.block) {
     if (!is_named_location(directive)) continue;
     const auto inner = scope->enter(directive.block, notes_);
@@ -69,7 +96,56 @@ Result<Location> LocationReader::read_server(const Directive& server, const Scop
         fmt::format("nginx also applies the limits of the location that {} leads to, and rlbpf does not",
                     redirect->name));
   }
+  note_limited_indexes(root);
   return root;
+}
+
+// nginx serves a folder by a redirect to its index file, whose location may have limits.
+void LocationReader::note_limited_indexes(const Location& server) {
+  constexpr std::size_t kMostFiles = 16;  // bounds the work on a huge input
+  std::size_t files = 0;
+  for (const Directive* index : unlimited_indexes_) {
+    for (const std::string& file : index->arguments) {
+      if (++files > kMostFiles) return;
+      const std::string path = file.starts_with('/') ? file : "/" + file;
+      if (std::ranges::any_of(server.inner, [&](const Location& inner) {
+            return !inner.outcome.uses.empty() &&
+                   (inner.regex ? inner.regex->matches(path) : inner.path == path);
+          }))
+        notes_.add(*index,
+                   fmt::format("nginx applies the limits of {} to its folder too, and rlbpf does not", path));
+    }
+  }
+}
+
+// Empty where nginx is still needed, since a route with an answer goes around it.
+std::string LocationReader::answer_of(const Scope& scope, const Location& location) {
+  const Directive& block = *location.directive;
+  const Directive* source = scope.answer != nullptr ? scope.answer : find_directive(block, "proxy_pass");
+  if (scope.is_internal) source = &block;
+  if (source == nullptr) return {};
+  const auto left_to_nginx = [&](const std::string& why) {
+    notes_.add(*source, fmt::format("{} is left to --upstream: {}", source->name, why));
+    return std::string();
+  };
+  if (lost_name_ != nullptr)
+    return left_to_nginx("this route also gets the requests for a name left out at " + place_of(*lost_name_));
+  // An exact location, and a server's own return, come before any expression.
+  const bool comes_first = location.kind == Location::Kind::exact || block.name == "server";
+  const Directive* lost =
+      location.regex && !location.regex->is_prefix() ? find_directive(block, "location") : nullptr;
+  if (lost == nullptr && !comes_first) lost = lost_location_;
+  if (lost != nullptr)
+    return left_to_nginx("this route may get the requests of the location at " + place_of(*lost));
+
+  if (scope.is_internal) return scope.is_answer_certain ? "respond: {status: 404}" : "";
+  if (scope.answer != nullptr)
+    return scope.is_answer_certain ? respond_field(*source, server_name_, scope.handling, notes_) : "";
+  if (const Directive* guard = scope.guard != nullptr ? scope.guard : find_directive(block, "try_files"))
+    return left_to_nginx(fmt::format("requests must first pass '{}'", guard->name));
+  if (internal_folder_ != nullptr)
+    return left_to_nginx("the backend may answer with X-Accel-Redirect to " + place_of(*internal_folder_));
+  return upstream_field(*source, location.regex ? "" : location.path, upstreams_, scope.handling, notes_);
 }
 
 Result<> LocationReader::read_block(const Scope& scope, Location& location) {
@@ -77,26 +153,20 @@ Result<> LocationReader::read_block(const Scope& scope, Location& location) {
   Scope limits = scope;
   RLBPF_CHECK(follow_try_files(block, limits));
   RLBPF_CHECK(add_limits(limits, location.outcome));
-  const Directive* proxy_pass = find_directive(block, "proxy_pass");
-  if (scope.is_internal) {
-    location.outcome = {.answer = "respond: {status: 404}"};
-  } else if (scope.answer != nullptr) {
-    location.outcome = {.answer = scope.is_answer_certain ? respond_field(*scope.answer, notes_) : ""};
-  } else if (proxy_pass != nullptr &&
-             (scope.guard != nullptr || find_directive(block, "try_files") != nullptr)) {
-    notes_.add(*proxy_pass, fmt::format("proxy_pass is left to --upstream: requests must first pass '{}'",
-                                        scope.guard != nullptr ? scope.guard->name : "try_files"));
-  } else if (proxy_pass != nullptr) {
-    location.outcome.answer =
-        upstream_field(*proxy_pass, location.regex ? "" : location.path, upstreams_, notes_);
+  const bool is_passed_on =
+      std::ranges::any_of(block.block, [](const Directive& d) { return d.name.ends_with("_pass"); });
+  if (scope.is_internal || scope.answer != nullptr) {
+    location.outcome = {};
+  } else if (scope.index != nullptr && !is_passed_on && limits.requests.uses.empty()) {
+    unlimited_indexes_.insert(scope.index);
   }
+  location.outcome.answer = answer_of(scope, location);
   if (!location.outcome.uses.empty()) {
     has_limits_ = true;
     adopt_real_ip(scope.real_ip, block);
   }
   location.adds_slash =
-      !location.regex && location.path.size() > 1 && location.path.ends_with('/') &&
-      std::ranges::any_of(block.block, [](const Directive& d) { return d.name.ends_with("_pass"); });
+      !location.regex && location.path.size() > 1 && location.path.ends_with('/') && is_passed_on;
 
   for (const Directive& directive : block.block) {
     if (directive.name == "location" && !is_named_location(directive))

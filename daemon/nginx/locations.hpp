@@ -2,6 +2,7 @@
 
 #include <map>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -32,12 +33,15 @@ class LocationReader {
   LocationReader(Zones& zones, Upstreams upstreams, Notes& notes)
       : zones_(zones), upstreams_(std::move(upstreams)), notes_(notes) {}
 
-  Result<Location> read_server(const Directive& server, const Scope& http);
+  // `lost_name` is a server_name that is left out, and whose requests therefore get this server's routes.
+  Result<Location> read_server(const Directive& server, const Scope& http, const Directive* lost_name);
   // A policy has one `client_ip`: that of the first limited location with any.
   const std::string& client_ip() const { return client_ip_; }
 
  private:
   Result<> read_block(const Scope& scope, Location& location);
+  std::string answer_of(const Scope& scope, const Location& location);
+  void note_limited_indexes(const Location& server);
   Result<> read_inner(const Directive& directive, const Scope& outer, Location& parent);
   Result<> follow_try_files(const Directive& block, Scope& scope);
   Result<> add_limits(const Scope& scope, Outcome& outcome);
@@ -52,7 +56,11 @@ class LocationReader {
   std::string server_name_;
   std::map<std::string, std::pair<const Directive*, Scope>> named_;
   std::vector<const Directive*> unlimited_redirects_;
+  std::set<const Directive*> unlimited_indexes_;
   bool has_limits_ = false;
+  const Directive* lost_name_ = nullptr;
+  const Directive* lost_location_ = nullptr;
+  const Directive* internal_folder_ = nullptr;
 };
 
 // nginx's search among a server's locations, as routes in order. Each takes one from `budget`.

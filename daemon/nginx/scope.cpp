@@ -84,6 +84,11 @@ Result<> note_if_lost(const Directive& directive, Notes& notes) {
   if (const auto found = kConsequences.find(directive.name); found != kConsequences.end()) {
     if (first_argument(directive) != "0")
       notes.add(directive, fmt::format("'{}' is not carried over: {}", directive.name, found->second));
+  } else if ((directive.name == "allow" || directive.name == "deny") && first_argument(directive) != "all") {
+    notes.add(directive,
+              fmt::format("'{}' is not carried over, and behind rlbpf nginx needs set_real_ip_from "
+                          "to see the client's address",
+                          directive.name));
   } else if (is_guard(directive) ||
              (directive.name == "merge_slashes" && first_argument(directive) == "off")) {
     notes.add(directive, fmt::format("'{}' is not carried over", directive.name));
@@ -116,11 +121,13 @@ Result<Scope> Scope::enter(const std::vector<Directive>& block, Notes& notes) co
   RLBPF_CHECK(read_limit_settings(block, "limit_req", inner.requests, notes));
   RLBPF_CHECK(read_limit_settings(block, "limit_conn", inner.connections, notes));
   RLBPF_CHECK(read_real_ip(block, inner.real_ip));
+  inner.handling.enter(block);
   inner.answer = nullptr;
   bool has_stopped = false;
   for (const Directive& directive : block) {
     RLBPF_CHECK(note_if_lost(directive, notes));
     if (is_guard(directive)) inner.guard = &directive;
+    if (directive.name == "index") inner.index = &directive;
     inner.is_internal |= directive.name == "internal";
     has_stopped |= directive.name == "break" || inner.answer != nullptr;
     if (has_stopped) continue;

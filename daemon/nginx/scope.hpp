@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "nginx/handling.hpp"
 #include "nginx/notes.hpp"
 
 namespace rlbpf::nginx {
@@ -28,6 +29,8 @@ struct Scope {
   LimitSettings requests;
   LimitSettings connections;
   RealIp real_ip;
+  Handling handling;
+  const Directive* index = nullptr;
   // What a request must get past in nginx, so that it may not go straight to the backend.
   const Directive* guard = nullptr;
   // The first return in this very block, and whether anything can come before it.

@@ -54,7 +54,7 @@ std::vector<ListenPort> read_listen_ports(const std::vector<Server>& servers, No
   return ports;
 }
 
-std::vector<std::string> hosts_of(const Directive& server, Notes& notes) {
+std::vector<std::string> hosts_of(const Directive& server, const Directive*& lost_name, Notes& notes) {
   std::vector<std::string> hosts;
   for (const Directive& directive : server.block) {
     if (directive.name != "server_name") continue;
@@ -67,6 +67,7 @@ std::vector<std::string> hosts_of(const Directive& server, Notes& notes) {
           !is_host(name)) {
         notes.add(directive,
                   fmt::format("the name '{}' is left out: hosts are names, or start with *.", written));
+        lost_name = &directive;
         continue;
       }
       if (skip < 2) hosts.push_back(name);
@@ -94,9 +95,12 @@ ServerNames read_server_names(const std::vector<Server>& servers, Notes& notes) 
     claim(names.defaults, port.marked_default.value_or(port.servers.front()), "unlisted hosts");
     std::set<std::string> on_port;  // nginx ignores a name that an earlier server has
     for (const std::size_t server : port.servers) {
-      for (const std::string& host : hosts_of(*servers[server].directive, notes)) {
+      const Directive* lost_name = nullptr;
+      for (const std::string& host : hosts_of(*servers[server].directive, lost_name, notes)) {
         if (on_port.insert(host).second) claim(names.by_host[host], server, host);
       }
+      if (lost_name != nullptr && server != names.defaults[scheme])
+        names.lost_names.try_emplace(names.defaults[scheme], lost_name);
     }
   }
   return names;

@@ -115,10 +115,31 @@ class SiteList {
   std::map<std::tuple<std::size_t, std::size_t, std::string>, Group> groups_;  // by rank, twin and scheme
 };
 
+// Sent to nginx's TLS port, a plain request misses its redirect; the other way round, the redirect loops.
+void note_split_by_scheme(const std::vector<Server>& servers, const ServerNames& names, Notes& notes) {
+  if (names.defaults.size() < 2) return;
+  const auto check = [&](const ServerByScheme& holders) {
+    const auto server_for = [&](const std::string& scheme) {
+      return (holders.contains(scheme) ? holders : names.defaults).at(scheme);
+    };
+    const Server& plain = servers[server_for("http")];
+    if (server_for("http") == server_for("https") ||
+        std::ranges::none_of(plain.routes,
+                             [](const PathRoute& route) { return route.outcome.answer.empty(); }))
+      return;
+    notes.add(*plain.directive,
+              "--upstream is one address for http and https: in front of nginx, give this server's requests "
+              "a route with scheme: http and nginx's plain port as its upstream");
+  };
+  if (names.by_host.empty()) check(names.defaults);
+  for (const auto& [host, holders] : names.by_host) check(holders);
+}
+
 }  // namespace
 
-std::vector<Site> sites_of(const std::vector<Server>& servers, Notes& notes) {
-  return SiteList(servers, read_server_names(servers, notes)).sites();
+std::vector<Site> sites_of(const std::vector<Server>& servers, ServerNames names, Notes& notes) {
+  note_split_by_scheme(servers, names, notes);
+  return SiteList(servers, std::move(names)).sites();
 }
 
 }  // namespace rlbpf::nginx

@@ -6,9 +6,11 @@
 namespace rlbpf::nginx {
 namespace {
 
+using testing::AllOf;
 using testing::Contains;
 using testing::ElementsAre;
 using testing::HasSubstr;
+using testing::Not;
 using testing::StartsWith;
 
 Result<Import> import_of(const std::string& text) {
@@ -119,6 +121,111 @@ TEST(NginxImport, SendsNothingPastAPasswordToTheBackend) {
   EXPECT_THAT(imported_rules(with_zone("server { auth_basic x; location / { limit_req zone=api; "
                                        "proxy_pass http://127.0.0.1:9000; } }")),
               testing::EndsWith("  - limits: [api]\n"));
+}
+
+// The notes and the policy, or the error.
+std::string imported_text(const std::string& text) {
+  const auto imported = import_of(with_zone(text));
+  return imported ? imported->policy : imported.error();
+}
+
+// `around` stands in the server, and `within` in its one location.
+std::string imported_site(const std::string& around, const std::string& within) {
+  return imported_text("server { proxy_set_header Host $host; " + around + "\n location / { " + within +
+                       " } }");
+}
+
+constexpr auto kPass = "proxy_pass http://127.0.0.1:9000;";
+
+TEST(NginxImport, GoesAroundNginxOnlyWhereNothingNeededIsLost) {
+  for (const std::string needed :
+       {"add_header Strict-Transport-Security max-age=1;", "proxy_set_header Authorization '';",
+        "proxy_set_header X-Forwarded-Proto https;", "proxy_set_header Host inner.test;",
+        "proxy_cache pages;", "proxy_hide_header X-Debug;", "sub_filter a b;",
+        "location /files/ { internal; }", R"(location ~ /\.(?!well-known) { deny all; })"}) {
+    EXPECT_THAT(imported_site(needed, kPass),
+                AllOf(HasSubstr("n.conf:2: proxy_pass is left to --upstream"), Not(HasSubstr("upstream: ["))))
+        << needed;
+  }
+  for (const std::string harmless :
+       {"proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection upgrade;",
+        "proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for; proxy_redirect off;",
+        "location = /50x.html { internal; }"}) {
+    EXPECT_THAT(imported_site("limit_req zone=api;" + harmless, kPass),
+                AllOf(HasSubstr("upstream: ["), Not(HasSubstr("What differs"))))
+        << harmless;
+  }
+}
+
+TEST(NginxImport, ALocationsOwnHeadersReplaceThoseOfItsServer) {
+  EXPECT_THAT(
+      imported_site("proxy_set_header X-Tenant a;", std::string("proxy_set_header Connection '';") + kPass),
+      AllOf(HasSubstr("upstream: ["), HasSubstr("n.conf:2: the backend gets the client's Host")));
+}
+
+TEST(NginxImport, NamesWhatARouteWithAnUpstreamGoesWithout) {
+  EXPECT_THAT(
+      imported_site("proxy_set_header X-Real-IP $remote_addr; proxy_read_timeout 1h;", kPass),
+      AllOf(HasSubstr("upstream: ["), HasSubstr("n.conf:1: routes with an upstream send no X-Real-IP"),
+            HasSubstr("n.conf:1: 'proxy_read_timeout' does not apply")));
+}
+
+TEST(NginxImport, SendsNoClientsHostToAnotherSite) {
+  EXPECT_THAT(imported_text("location / { proxy_pass https://bucket.store.test; }"),
+              AllOf(HasSubstr("the backend's name as Host"), Not(HasSubstr("upstream: ["))));
+}
+
+TEST(NginxImport, LeavesToNginxAReturnThatIsMoreThanItsText) {
+  for (const std::string answer :
+       {"default_type application/json; return 200 '{}';",
+        "add_header Access-Control-Allow-Origin *; return 204;", "error_page 418 = @app; return 418;"}) {
+    EXPECT_THAT(imported_site("", answer),
+                AllOf(HasSubstr("n.conf:2: this return is left to --upstream"), Not(HasSubstr("respond:"))))
+        << answer;
+  }
+  EXPECT_THAT(imported_site("error_page 404 /404.html;", "return 410;"), HasSubstr("respond: {status: 410}"));
+}
+
+TEST(NginxImport, AnswersTheUsualRedirects) {
+  EXPECT_THAT(
+      imported_site("server_name a.test; add_header X-A b;", "return 301 https://$server_name$request_uri;"),
+      AllOf(HasSubstr("{Location: 'https://a.test{uri}'}"), HasSubstr("'add_header' does not apply")));
+  EXPECT_THAT(imported_site("", "return 302 $scheme://$host;"), HasSubstr("{Location: '{scheme}://{host}'}"));
+  for (const std::string target : {"https://$hostname/", "/$request_uri_path", "https://$server_name/"})
+    EXPECT_THAT(imported_site("", "return 301 " + target + ";"), Not(HasSubstr("respond:"))) << target;
+}
+
+TEST(NginxImport, DoesNotAnswerForAServerWhoseNameIsLeftOut) {
+  EXPECT_THAT(imported_text("server { return 404; }\n server { server_name ~^user; }"),
+              AllOf(HasSubstr("a name left out at n.conf:2"), Not(HasSubstr("respond:"))));
+}
+
+TEST(NginxImport, DoesNotGoAroundALocationInsideAnExpression) {
+  EXPECT_THAT(imported_text(fmt::format("location ~ api {{ {} location ~ admin {{ deny all; }} }}", kPass)),
+              Not(HasSubstr("upstream: [")));
+}
+
+TEST(NginxImport, HasNoRouteForARedirectThatNginxStillSends) {
+  EXPECT_THAT(imported_text("location /app/ { limit_req zone=api; fastcgi_pass php:9000; }"),
+              Not(HasSubstr("without its slash")));
+}
+
+TEST(NginxImport, WarnsThatOneUpstreamCannotStandForBothOfNginxsPorts) {
+  const std::string secure = "server { listen 443 ssl; server_name a.test; }\n server { server_name a.test; ";
+  EXPECT_THAT(imported_text(secure + "if ($host = a.test) { return 301 https://$host; } return 404; }"),
+              HasSubstr("n.conf:2: --upstream is one address"));
+  EXPECT_THAT(imported_text(secure + "return 301 https://$host; }"), Not(HasSubstr("one address")));
+}
+
+TEST(NginxImport, NamesAnIndexFileThatHasLimits) {
+  const std::string php = R"(location ~ \.php$ { limit_req zone=api; fastcgi_pass php:9000; })";
+  EXPECT_THAT(imported_text("index index.php;" + php),
+              HasSubstr("n.conf:1: nginx applies the limits of /index.php"));
+  EXPECT_THAT(imported_text("index index.html;" + php), Not(HasSubstr("What differs")));
+}
+
+TEST(NginxImport, WarnsThatAListOfAddressesWouldSeeOnlyTheGateway) {
+  EXPECT_THAT(imported_site("", "allow 127.0.0.1; deny all;"), HasSubstr("nginx needs set_real_ip_from"));
 }
 
 TEST(NginxImport, RefusesWhatNginxRefuses) {
