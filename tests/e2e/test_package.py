@@ -1,61 +1,19 @@
 """What is installed: by `cmake --install`, and by the package in a root with no build tools."""
 
 import fcntl
-import json
 import os
 import shutil
 import subprocess
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
-from threading import Event
 
 import pytest
 
-from checks import assert_datagrams_pass, assert_requests_pass
-from lab import commands
-from lab.cli import BINARY, REPOSITORY, policy_text
-from lab.http_client import HttpClient
-from lab.network import CLIENTS_V4, GATEWAY_V4, INTERFACE
-from lab.process import Server
-from lab.waiting import wait_until
-from policies import UDP_PORT, two_layer_policy
+from lab import commands, debian_root
+from lab.cli import BINARY, REPOSITORY
+from lab.network import INTERFACE
 
-CLIENT, OTHER_CLIENT = CLIENTS_V4[:2]
 BUILD = REPOSITORY / "build"
-ROOT_ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LC_ALL": "C"}
-
-# Stands in for systemd. It takes the commands, user and capabilities from the installed unit.
-SYSTEMCTL = r"""#!/bin/sh
-setting() { sed -n "s/^$1=[-+]*//p" /usr/lib/systemd/system/rlbpf.service; }
-main_pid() { rlbpf status --json 2>/dev/null | tr -d ' ' | sed -n 's/.*"pid":\([0-9]*\).*/\1/p'; }
-case $* in
-start*)
-    setting ExecStartPre | sh -e || exit
-    user=$(setting User)
-    install -d -o "$user" -g "$user" /run/rlbpf /var/lib/rlbpf /var/log/rlbpf
-    caps=-all$(setting AmbientCapabilities | tr -d ' ' | tr A-Z a-z | sed 's/cap_/,+/g')
-    env -i $(setting Environment) /usr/bin/setpriv --reuid "$user" --regid "$user" --clear-groups \
-        --no-new-privs --inh-caps "$caps" --ambient-caps "$caps" --bounding-set "$caps" \
-        $(setting ExecStart) >>/var/log/journal.txt 2>&1 &
-    ;;
-show*) main_pid ;;
-*is-active*) [ -n "$(main_pid)" ] ;;
-kill*) kill -s "${3#--signal=}" "$(main_pid)" ;;
-stop*)
-    pid=$(main_pid)
-    [ -n "$pid" ] || exit 0
-    kill "$pid"
-    while [ -e "/proc/$pid/exe" ]; do sleep 0.1; done
-    ;;
-esac
-"""
-
-# The mounts are those of a booted system, where only root may enter /sys/fs/bpf.
-BOOT = """cd "$1" && mount -t proc proc proc && mount -t sysfs -o ro sysfs sys &&
-mount -t bpf -o mode=700 bpf sys/fs/bpf && mount -t tmpfs -o mode=755 tmpfs run &&
-mkdir -p run/systemd/system && echo booted && exec sleep infinity"""
 
 
 def run_slowly(*command, **options):
@@ -149,131 +107,24 @@ def test_cmake_installs_a_binary_that_needs_no_checkout(testbed):
     assert str(daemon.binary) in (folder / "lib/systemd/system/rlbpf.service").read_text()
 
 
-@pytest.fixture
-def debian_root(root):
-    """Minimal, with the package installed from /rlbpf.deb and its dependencies from the mirror."""
-    release = ("Label: Debian", "Codename: bookworm")
-    mirror = run_slowly("apt-get", "indextargets", "--format", "$(REPO_URI)", *release).split()[0]
-    with tempfile.TemporaryDirectory(prefix="rlbpf-package-") as scratch:
-        folder = Path(scratch) / "root"
-        if bootstrapped := os.environ.get("LAB_DEBIAN_ROOT"):
-            run_slowly("cp", "--archive", bootstrapped, folder)
-        else:
-            run_slowly("debootstrap", "--variant=minbase", "bookworm", folder, mirror)
-        package = run_slowly(REPOSITORY / "scripts/package", BINARY, scratch)
-        shutil.copy(package, folder / "rlbpf.deb")
-        run_slowly(
-            *("chroot", folder, "apt-get", "install", "--yes", "--no-install-recommends"),
-            *("/rlbpf.deb", "logrotate"),
-            env={**os.environ, **ROOT_ENVIRONMENT, "DEBIAN_FRONTEND": "noninteractive"},
-        )
-        yield folder
-
-
-class Machine(Server):
-    """A root with mounts and process ids of its own, which all end with it."""
-
-    def __init__(self, testbed, folder):
-        super().__init__(testbed.gateway, testbed.folder / "machine.log")
-        self.folder = folder
-        testbed.own(self)
-        systemctl = folder / "usr/local/bin/systemctl"
-        systemctl.write_text(SYSTEMCTL)
-        systemctl.chmod(0o755)
-        unshare = ["unshare", "--mount", "--pid", "--kill-child"]
-        self._launch([*unshare, "sh", "-c", BOOT, "boot", folder], lambda: "booted" in self.log)
-
-    def run(self, script, check=True):
-        inside = f"/proc/{self.pid}/ns"
-        return commands.run(
-            *("nsenter", f"--mount={inside}/mnt", f"--net={inside}/net"),
-            *(f"--pid={inside}/pid_for_children", "chroot", self.folder, "sh", "-ec", script),
-            check=check,
-            environment=ROOT_ENVIRONMENT,
-        )
-
-    def status(self):
-        return json.loads(self.run("rlbpf status --json", check=False).stdout or "{}")
-
-    def start_service(self):
-        self.run("systemctl start rlbpf")
-        try:
-            wait_until(lambda: self.status().get("ready"), "the service is ready")
-        finally:
-            print((self.folder / "var/log/journal.txt").read_text())
-
-
-def is_attached(testbed):
-    return "xdp" in testbed.gateway.run("ip", "link", "show", INTERFACE)
-
-
-def web_client(testbed, source):
-    return closing(HttpClient(testbed.clients, GATEWAY_V4, 80, source))
-
-
-def statuses_during(testbed, action):
-    """Of requests on new connections."""
-    statuses, done = set(), Event()
-
-    def keep_asking():
-        while not done.wait(0.01):
-            with web_client(testbed, OTHER_CLIENT) as client:
-                statuses.update(client.statuses(1))
-
-    with ThreadPoolExecutor() as pool:
-        asking = pool.submit(keep_asking)
-        try:
-            action()
-        finally:
-            done.set()
-        asking.result()
-    return statuses
-
-
 @pytest.mark.package
 @pytest.mark.timeout(1200)
-def test_a_package_from_install_to_purge(debian_root, testbed):
-    machine = Machine(testbed, debian_root)
-    sink = testbed.udp_sink(UDP_PORT)
-    access_log = debian_root / "var/log/rlbpf/access.log"
-    assert machine.run("which cc gcc clang cmake make bpftool", check=False).stdout == ""
+def test_the_package_brings_all_that_it_needs_to_a_minimal_root(root):
+    """test_systemd.py runs the service, in a root that has more in it."""
+    environment = {**os.environ, **debian_root.ENVIRONMENT, "DEBIAN_FRONTEND": "noninteractive"}
+    with tempfile.TemporaryDirectory(prefix="rlbpf-package-") as scratch:
+        folder = Path(scratch) / "root"
 
-    # Unconfigured, it touches nothing.
-    machine.start_service()
-    assert not is_attached(testbed)
-    machine.run("systemctl stop rlbpf")
+        def inside(script):
+            return run_slowly("chroot", folder, "sh", "-ec", script, env=environment)
 
-    # Configured, it limits both layers without root.
-    (debian_root / "etc/rlbpf/policy.yaml").write_text(policy_text(two_layer_policy(5, 2)))
-    with (debian_root / "etc/rlbpf/rlbpf.conf").open("a") as config:
-        config.write(f"interface = {INTERFACE}\nlisten = :80\nupstream = {testbed.backend.url}\n")
-        config.write("access-log = /var/log/rlbpf/access.log\n")
-    machine.start_service()
-    old_pid = machine.status()["pid"]
-    assert machine.run(f"stat -c %U /proc/{old_pid}").stdout == "rlbpf\n"
-    assert is_attached(testbed)
-    assert_datagrams_pass(testbed, sink, CLIENT, sent=20, passed=5)
-    with web_client(testbed, CLIENT) as client:
-        assert_requests_pass(client, sent=5, passed=2)
+        debian_root.bootstrap("bookworm", folder)
+        package = run_slowly(REPOSITORY / "scripts/package", BINARY, scratch)
+        shutil.copy(package, folder / "package.deb")
 
-    # The log rotates.
-    wait_until(lambda: access_log.read_text().count("\n") == 5, "the requests are logged")
-    machine.run("logrotate --force /etc/logrotate.d/rlbpf")
-    wait_until(access_log.exists, "the log is opened anew")
-    assert access_log.with_suffix(".log.1").read_text().count("\n") == 5
+        inside("apt-get install --yes --no-install-recommends /package.deb")
 
-    # An upgrade refuses no connection, and an empty bucket stays empty.
-    assert statuses_during(testbed, lambda: machine.run("dpkg --install /rlbpf.deb")) == {200, 429}
-    new_pid = machine.status()["pid"]
-    assert new_pid != old_pid
-    assert machine.run(f"readlink /proc/{new_pid}/exe").stdout == "/usr/bin/rlbpf\n"
-    assert_datagrams_pass(testbed, sink, CLIENT, sent=20, passed=0)
-    assert_datagrams_pass(testbed, sink, OTHER_CLIENT, sent=20, passed=5)
-    assert sink.received(CLIENT) == 5
-
-    # Removal detaches, and a purge leaves no data.
-    machine.run("dpkg --remove rlbpf")
-    wait_until(lambda: not is_attached(testbed), "the program is off the interface")
-    assert_datagrams_pass(testbed, sink, CLIENT, sent=20, passed=20)
-    machine.run("dpkg --purge rlbpf")
-    assert machine.run("find /etc /var/lib /var/log /usr -name 'rlbpf*'").stdout == ""
+        assert inside("which cc gcc clang cmake make bpftool || true") == ""
+        assert '"valid": true' in inside("rlbpf policy check --json /etc/rlbpf/policy.yaml")
+        inside("dpkg --purge rlbpf")
+        assert inside("find /etc /var/lib /var/log /usr -name 'rlbpf*'") == ""
