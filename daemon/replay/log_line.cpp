@@ -25,7 +25,7 @@ void append_logged_target(std::string& out, std::string_view text) {
       out += '%';
       ++i;
     } else if (byte >= 0x80) {
-      fmt::format_to(std::back_inserter(out), "%{:02X}", byte);
+      out += fmt::format("%{:02X}", byte);
     } else {
       out += text[i];
     }
