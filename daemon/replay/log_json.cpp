@@ -53,7 +53,7 @@ inline bool JsonLogReader::take(char wanted) {
 inline bool JsonLogReader::scan_string(std::string_view& text) {
   const std::string_view rest(at_, end_);
   std::size_t size = rest.find('"');
-  if (size != std::string_view::npos && at_[size - 1] == '\\') size = find_unescaped(rest, "\"");
+  if (rest.substr(0, size).ends_with('\\')) size = find_unescaped(rest, "\"");
   if (size == std::string_view::npos) return false;
   text = {at_, size};
   at_ += size + 1;
