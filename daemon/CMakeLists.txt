@@ -21,6 +21,9 @@ rlbpf_library(proxy rlbpf_limiter rlbpf_net PkgConfig::libnghttp2 protobuf::libp
 rlbpf_library(metrics rlbpf_fleet rlbpf_kernel rlbpf_proxy PkgConfig::prometheus-cpp-core)
 
 rlbpf_library(control rlbpf_api rlbpf_limiter rlbpf_net)
+if(grpc++_VERSION VERSION_GREATER_EQUAL 1.65)
+  target_link_libraries(rlbpf_control PRIVATE absl::log_globals absl::log_initialize absl::log_sink_registry)
+endif()
 
 rlbpf_library(replay rlbpf_control)
 target_link_libraries(rlbpf_replay PRIVATE BZip2::BZip2 PkgConfig::liblzma PkgConfig::libzstd ZLIB::ZLIB)

@@ -1,6 +1,5 @@
 #include "control/transport.hpp"
 
-#include <grpc/support/log.h>
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/grpcpp.h>
 #include <grpcpp/health_check_service_interface.h>
@@ -9,7 +8,7 @@
 #include <limits>
 
 #include "base/files.hpp"
-#include "base/log.hpp"
+#include "control/grpc_log.hpp"
 #include "net/sockets.hpp"
 #include "rlbpf/control.grpc.pb.h"
 
@@ -20,10 +19,6 @@ constexpr int kMostMessageBytes = std::numeric_limits<int>::max();
 // An error travels percent-encoded in a header, and clients refuse more than 8 KiB of those.
 constexpr std::size_t kMostErrorBytes = 2500;
 constexpr auto kLongestCall = std::chrono::minutes(2);
-
-void quieten_grpc() {
-  gpr_set_log_function([](gpr_log_func_args* line) { log::debug("gRPC: {}", line->message); });
-}
 
 grpc::Status refuse_call(const std::string& error) {
   return {grpc::StatusCode::FAILED_PRECONDITION, error.substr(0, kMostErrorBytes)};
@@ -143,7 +138,7 @@ Result<> ControlServer::check_vacant(const std::string& socket) {
 }
 
 Result<std::unique_ptr<ControlServer>> ControlServer::start(const std::string& socket, ControlApi& api) {
-  quieten_grpc();
+  redirect_grpc_log();
   RLBPF_CHECK(make_folders(parent_folder(socket), 0755));
   RLBPF_CHECK(check_vacant(socket));
   auto server = std::make_unique<GrpcServer>(api);
@@ -165,7 +160,7 @@ Result<std::unique_ptr<ControlApi>> connect_to_daemon(const std::string& socket)
             : "start one with 'systemctl start rlbpf' or 'rlbpf run', or name its socket with --control";
     return fail("cannot reach a daemon on {}: {}; {}", socket, probe.error(), advice);
   }
-  quieten_grpc();
+  redirect_grpc_log();
   return std::make_unique<GrpcClient>(socket);
 }
 

@@ -2,7 +2,9 @@
 
 #include <boost/beast/http/basic_parser.hpp>
 #include <boost/beast/http/status.hpp>
+#include <boost/version.hpp>
 #include <cstring>
+#include <forward_list>
 
 #include "base/text.hpp"
 #include "base/url.hpp"
@@ -36,6 +38,8 @@ struct Message {
   Fields fields;
   std::vector<Header> headers;
   std::vector<Header> trailers;
+  // Newer Beast reports each trailer as it arrives, and the input may have moved before the last does.
+  std::forward_list<std::string> trailer_text;
   std::string_view input;
   std::string_view piece;
 };
@@ -71,7 +75,8 @@ class Reader final : public http::basic_parser<IsRequest> {
       return;
     }
     if (this->is_header_done()) {
-      message_.trailers.push_back({name, value});
+      auto& text = message_.trailer_text;
+      message_.trailers.push_back({text.emplace_front(name), text.emplace_front(value)});
       return;
     }
     message_.headers.push_back({name, value});
@@ -90,6 +95,12 @@ class Reader final : public http::basic_parser<IsRequest> {
       default: break;
     }
   }
+#if BOOST_VERSION >= 109000
+  void on_trailer_field_impl(http::field kind, string_view name, string_view value,
+                             error_code& error) override {
+    on_field_impl(kind, name, value, error);
+  }
+#endif
   std::size_t on_body_impl(string_view body, error_code&) override {
     message_.piece = body;
     return body.size();
@@ -167,12 +178,15 @@ struct Http1Parser::State {
     if (has_folded_line(text.substr(0, size))) return refuse(400, "a header line is folded");
     message.headers.clear();
     message.trailers.clear();
+    message.trailer_text.clear();
     reader.emplace(message, most_head_bytes);
     reader->skip(without_body);
     const error_code error = reader->feed(input, size);
     if (error == http::error::bad_content_length || error == http::error::bad_transfer_encoding)
       return refuse(400, "the body's length is ambiguous");
     if (error || !reader->is_header_done()) return refuse(400, "the message is malformed");
+    // Newer Beast would leave the trailers only what the head did not use of the limit.
+    reader->header_limit(most_head_bytes);
     if (message.headers.size() > ProxyBounds::kMostFields) return refuse(431, "there are too many headers");
     const Fields& fields = message.fields;
     if (fields.codings == 0) return Progress::done;
