@@ -32,13 +32,24 @@ if(NOT Protobuf_FOUND)
 endif()
 rlbpf_require(Protobuf 3.21 "${Protobuf_VERSION}")
 
+# Not through pkg-config, which takes minutes over the many Abseil libraries that these two need.
+find_package(re2 QUIET CONFIG)
+if(NOT re2_FOUND)
+  find_path(RE2_INCLUDE_DIR re2/re2.h REQUIRED)
+  find_library(RE2_LIBRARY re2 REQUIRED)
+  add_library(re2::re2 INTERFACE IMPORTED)
+  target_include_directories(re2::re2 INTERFACE ${RE2_INCLUDE_DIR})
+  target_link_libraries(re2::re2 INTERFACE ${RE2_LIBRARY})
+  set(re2_FOUND TRUE) # Or gRPC would look for it again.
+endif()
+rlbpf_find_package(gRPC 1.51 CONFIG)
+
 # yaml-cpp 0.8 gave its target a namespace.
 if(NOT TARGET yaml-cpp)
   add_library(yaml-cpp INTERFACE)
   target_link_libraries(yaml-cpp INTERFACE yaml-cpp::yaml-cpp)
 endif()
 
-rlbpf_find_module(grpc++ 1.51)
 rlbpf_find_module(hiredis 0.14)
 rlbpf_find_module(libbpf 1.1)
 rlbpf_find_module(liblzma 5.4)
@@ -49,8 +60,6 @@ rlbpf_find_module(libutf8proc 2.6)
 rlbpf_find_module(libxxhash 0.8)
 rlbpf_find_module(libzstd 1.5)
 rlbpf_find_module(prometheus-cpp-core 1.0)
-# Older releases of RE2 all give their version as 0.0.0.
-pkg_check_modules(re2 REQUIRED IMPORTED_TARGET re2)
 
 # By the function and not the version, as distributions have added it to older releases.
 include(CheckCXXSymbolExists)

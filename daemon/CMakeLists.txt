@@ -2,7 +2,7 @@
 rlbpf_library(base fmt::fmt OpenSSL::Crypto Threads::Threads)
 target_link_libraries(rlbpf_base PRIVATE absl::time Boost::headers spdlog::spdlog)
 
-rlbpf_library(policy rlbpf_base absl::flat_hash_map absl::strings nlohmann_json::nlohmann_json PkgConfig::re2 yaml-cpp)
+rlbpf_library(policy rlbpf_base absl::flat_hash_map absl::strings nlohmann_json::nlohmann_json re2::re2 yaml-cpp)
 target_link_libraries(rlbpf_policy PRIVATE PkgConfig::libmaxminddb PkgConfig::libutf8proc)
 
 rlbpf_library(limiter rlbpf_policy absl::inlined_vector PkgConfig::libxxhash ZLIB::ZLIB)
@@ -21,7 +21,7 @@ rlbpf_library(proxy rlbpf_limiter rlbpf_net PkgConfig::libnghttp2 protobuf::libp
 rlbpf_library(metrics rlbpf_fleet rlbpf_kernel rlbpf_proxy PkgConfig::prometheus-cpp-core)
 
 rlbpf_library(control rlbpf_api rlbpf_limiter rlbpf_net)
-if(grpc++_VERSION VERSION_GREATER_EQUAL 1.65)
+if(gRPC_VERSION VERSION_GREATER_EQUAL 1.65)
   target_link_libraries(rlbpf_control PRIVATE absl::log_globals absl::log_initialize absl::log_sink_registry)
 endif()
 
