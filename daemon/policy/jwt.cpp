@@ -28,7 +28,7 @@ Json decode_object(std::string_view part) {
   return parsed.is_object() ? std::move(parsed) : Json::object();
 }
 
-const Json& field(const Json& object, const std::string& name) {
+const Json& field(const Json& object, std::string_view name) {
   static const Json kAbsent;
   const auto found = object.find(name);
   return found == object.end() ? kAbsent : *found;
