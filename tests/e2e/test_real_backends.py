@@ -80,7 +80,7 @@ KNOWN = {
 }
 KNOWN_KEYS = {
     ("express", "query"): Spelling("GET", "/echo", f"api_key[]={KEY}"),
-    ("rails", "query"): Spelling("GET", "/echo", f"x=1;api_key={KEY}"),
+    ("rails", "query"): Spelling("GET", "/echo", f"api_key[]={KEY}"),
     ("php", "query"): Spelling("GET", "/echo", f"api.key={KEY}"),
     ("php", "header"): Spelling("GET", "/echo", headers=(f"X.Api.Key: {KEY}",)),
     ("php", "cookie"): Spelling("GET", "/echo", headers=(f"Cookie: session.id={KEY}",)),
