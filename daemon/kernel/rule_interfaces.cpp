@@ -74,7 +74,7 @@ Result<RulesByDevice> find_rule_devices(const Policy& policy) {
   }
   if (devices.size() > RLBPF_MOST_CONDITIONS)
     return fail("packet rules name more than {} devices, with the members of their bonds",
-                RLBPF_MOST_CONDITIONS);
+                int{RLBPF_MOST_CONDITIONS});
   return devices;
 }
 
