@@ -63,6 +63,7 @@ def run_inside(root: Path, script: str) -> bool:
         "LC_ALL": "C.UTF-8",
         "HOME": "/root",
         "CI": "true",
+        "DEBIAN_FRONTEND": "noninteractive",
         "PIP_CERT": "/etc/host-certificates.crt",
     }
     unshare = ["unshare", "--mount", "--pid", "--kill-child"]
