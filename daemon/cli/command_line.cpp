@@ -10,6 +10,7 @@
 #include "base/version.hpp"
 #include "cli/commands.hpp"
 #include "cli/config_file.hpp"
+#include "cli/help_layout.hpp"
 #include "cli/places.hpp"
 
 namespace rlbpf {
@@ -31,6 +32,7 @@ class CommandLine {
     app_.footer(
         "Example:\n  rlbpf run --listen :8080 --upstream http://127.0.0.1:3000\n  rlbpf policy apply "
         "policy.yaml");
+    app_.formatter(std::make_shared<HelpLayout>());
     app_.get_formatter()->column_width(34);
     add_run();
     add_policy_commands();
