@@ -1,7 +1,7 @@
 #include "nginx/yaml_text.hpp"
 
 #include <absl/strings/str_replace.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 

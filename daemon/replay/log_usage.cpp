@@ -1,6 +1,6 @@
 #include "replay/log_usage.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 
