@@ -200,7 +200,9 @@ def orphan_a_filter(testbed, pin_dir):
     """As a killed daemon with a private bpffs does where the kernel has no tcx."""
     lender = start_on(testbed, INTERFACE, attach="tc")
     (pin,) = pins(lender)
-    link = json.loads(commands.run("bpftool", "--json", "link", "show", "pinned", pin).stdout)
+    # Debian 13's bpftool prints the link and then exits with an error.
+    shown = commands.run("bpftool", "--json", "link", "show", "pinned", pin, check=False)
+    link = json.loads(shown.stdout)
     program = lender.pin_dir.parent / "program"
     commands.run("bpftool", "prog", "pin", "id", str(link["prog_id"]), program)
     lender.stop()
