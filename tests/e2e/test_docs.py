@@ -1,4 +1,4 @@
-"""The policies that the documentation shows."""
+"""The policies that the documentation shows, and its links."""
 
 import re
 
@@ -6,8 +6,9 @@ import pytest
 
 from lab.cli import REPOSITORY, rlbpf
 
+ALL_PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+PAGES = list(ALL_PAGES)
 # The examples in policy.md are parts of one policy, which tests/policy/bundle_test.cpp checks.
-PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 PAGES.remove(REPOSITORY / "docs" / "policy.md")
 # Some of these need files or variables, which test_recipes.py gives them.
 PAGES.remove(REPOSITORY / "docs" / "recipes.md")
@@ -27,3 +28,21 @@ def test_policy_example_is_valid(example):
     has_version = re.search(r"^version:", example, re.M)
 
     rlbpf("policy", "check", "-", stdin=example if has_version else "version: 1\n" + example)
+
+
+def anchors_of(page):
+    """As GitHub makes them from headings."""
+    headings = re.findall(r"^#+ (.*)", without_code(page), re.M)
+    return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+def without_code(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", without_code(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
