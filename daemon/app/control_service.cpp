@@ -112,7 +112,7 @@ Result<v1::Status> ControlService::call(const v1::GetStatusRequest&) {
   v1::Status::Redis& redis = *status.mutable_redis();
   if (readings.fleet) {
     redis.set_configured(true);
-    redis.set_up(readings.fleet->health.whole);
+    redis.set_up(readings.fleet->health.healthy);
     redis.set_address(readings.fleet->address);
     redis.set_errors(readings.fleet->errors);
     for (std::size_t mode = 0; readings.proxy != nullptr && mode < kFailModeNames.size(); ++mode) {

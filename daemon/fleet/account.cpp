@@ -300,7 +300,7 @@ Nanos Account::due() const {
 }
 
 bool Account::is_idle(Nanos now) const {
-  if (has_news() || !waiters_.empty()) return false;
+  if (has_unreported() || !waiters_.empty()) return false;
   return now >= std::max(refused_until_, shortfall_.until) && !is_greedy(now) &&
          (!key_.borrows_ahead() || now >= demand_since_ + 2 * loan_life(key_.meter));
 }

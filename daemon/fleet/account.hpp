@@ -44,7 +44,7 @@ class Account {
   bool is_idle(Nanos now) const;
   // The tokens that requests are waiting for.
   std::int64_t awaited() const;
-  bool has_news() const {
+  bool has_unreported() const {
     return calls_ > 0 || !loans_.empty() || !repayments_.empty() || denials_.count > 0 || must_call_;
   }
 

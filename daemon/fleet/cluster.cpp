@@ -89,14 +89,14 @@ RedisLink* Cluster::follow(std::string_view redirection, const RedisNode& from) 
 }
 
 RedisHealth Cluster::health() const {
-  RedisHealth health{.whole = trouble_.empty(), .trouble = trouble_};
+  RedisHealth health{.healthy = trouble_.empty(), .trouble = trouble_};
   std::size_t masters = 0;
   bool is_down = false;
   for (const auto& [node, member] : members_) {
     if (!member.has_slots) continue;
     ++masters;
     health.usable |= member.link->ready();
-    health.whole &= member.link->whole();
+    health.healthy &= member.link->is_healthy();
     const std::string& failure = member.link->failure();
     if (failure.contains("CLUSTERDOWN")) {
       is_down = true;
@@ -104,7 +104,7 @@ RedisHealth Cluster::health() const {
       health.trouble = node.to_string() + ": " + failure;
     }
   }
-  health.whole &= health.usable;
+  health.healthy &= health.usable;
   health.masters = std::max<std::size_t>(1, masters);
   if (is_down) {
     health.trouble += health.trouble.empty() ? "" : "; ";
@@ -129,7 +129,7 @@ void Cluster::tend() {
       entry = members_.erase(entry);
     }
   }
-  if (now - asked_at_ >= (stale_ || !health().whole ? kUrgentRefresh : kRoutineRefresh)) ask_for_slots();
+  if (now - asked_at_ >= (stale_ || !health().healthy ? kUrgentRefresh : kRoutineRefresh)) ask_for_slots();
 }
 
 void Cluster::ask_for_slots() {

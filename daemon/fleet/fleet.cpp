@@ -52,7 +52,8 @@ Fleet::Fleet(const FleetOptions& options, KeyTable& table, Resolver& resolver)
     return wait_for<bool>([this](auto done) { done(roster_.has_joined()); });
   };
   for (const Nanos end = steady_now() + kLongestStart; steady_now() < end;) {
-    if (const RedisHealth health = redis_.health(); (health.whole && has_joined()) || !health.trouble.empty())
+    if (const RedisHealth health = redis_.health();
+        (health.healthy && has_joined()) || !health.trouble.empty())
       break;
     std::this_thread::sleep_for(std::chrono::milliseconds(2));
   }
@@ -63,7 +64,7 @@ Fleet::~Fleet() { stop(); }
 void Fleet::stop() {
   if (!thread_.joinable()) return;
   return_loans(steady_now());
-  for (const Nanos end = steady_now() + kLongestStop; available() && has_news() && steady_now() < end;)
+  for (const Nanos end = steady_now() + kLongestStop; available() && has_unreported() && steady_now() < end;)
     std::this_thread::sleep_for(std::chrono::milliseconds(2));
   loop_.stop();
   thread_.join();

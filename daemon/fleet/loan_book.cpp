@@ -35,7 +35,7 @@ std::optional<Outcome> LoanBook::charge_in_hand(const SharedKey& key, std::int64
       advance(shard, entry, now);
       return outcome;
     }
-    if (entry->second.account.has_news()) return std::nullopt;
+    if (entry->second.account.has_unreported()) return std::nullopt;
   }
   // No further share until the store has heard of the last.
   if (!key.has_share() || shard.debts.contains(key.fingerprint)) return std::nullopt;
@@ -229,11 +229,11 @@ void LoanBook::return_loans(Nanos now) {
   }
 }
 
-bool LoanBook::has_news() const {
+bool LoanBook::has_unreported() const {
   return std::ranges::any_of(shards_, [](const Shard& shard) {
     const std::lock_guard lock(shard.mutex);
     return !shard.debts.empty() || std::ranges::any_of(shard.accounts, [](const auto& entry) {
-      return entry.second.account.has_news();
+      return entry.second.account.has_unreported();
     });
   });
 }

@@ -43,7 +43,7 @@ class LoanBook : public SharedStore {
   // From now on, no tokens are kept in hand.
   void return_loans(Nanos now);
   // Whether the store has yet to hear of a debt or of unused tokens.
-  bool has_news() const;
+  bool has_unreported() const;
   bool has_debts() const { return has_debts_.load(std::memory_order_relaxed); }
   std::uint64_t forgotten_debts() const;
   Shares& shares() { return shares_; }

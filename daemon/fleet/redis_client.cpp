@@ -48,7 +48,7 @@ void RedisClient::review_health() {
                  now.trouble, now.usable ? "the keys that it fails" : "limits");
     warned_ = true;
   }
-  if (now.whole && !health_.whole && (std::exchange(warned_, false) || errors() == 0))
+  if (now.healthy && !health_.healthy && (std::exchange(warned_, false) || errors() == 0))
     log::info("sharing counts through {}", address_);
   health_ = std::move(now);
 }

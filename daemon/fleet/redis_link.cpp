@@ -121,7 +121,7 @@ void RedisLink::probe(bool has_just_loaded) {
   next_probe_.reset();
   if (context_.kind == RedisUrl::Kind::sentinel && (may_ask_role_ || !ready())) check_role();
   const auto test =
-      std::make_shared<RedisProbe>(probe_key_, whole() ? std::optional(probes_++) : std::nullopt);
+      std::make_shared<RedisProbe>(probe_key_, is_healthy() ? std::optional(probes_++) : std::nullopt);
   const Nanos sent = steady_now();
   bool is_first = true;
   for (const RedisCommand& command : test->commands()) {

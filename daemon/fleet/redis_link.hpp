@@ -52,7 +52,7 @@ class RedisLink final : public Task {
   ~RedisLink() override;
 
   bool ready() const { return state_ == State::ready; }
-  bool whole() const { return ready() && failure_.empty(); }
+  bool is_healthy() const { return ready() && failure_.empty(); }
   // Ready, or on its first attempt.
   bool usable() const { return ready() || (state_ == State::greeting && failure_.empty()); }
   const RedisNode& node() const { return node_; }

@@ -9,7 +9,7 @@
 namespace rlbpf {
 namespace {
 
-RedisHealth health_of(const RedisLink& link) { return {link.ready(), link.whole(), link.failure()}; }
+RedisHealth health_of(const RedisLink& link) { return {link.ready(), link.is_healthy(), link.failure()}; }
 
 class SingleServer final : public Topology {
  public:

@@ -10,7 +10,7 @@ namespace rlbpf {
 
 struct RedisHealth {
   bool usable = false;  // for some keys at least
-  bool whole = false;
+  bool healthy = false;
   std::string trouble;  // empty while the first attempt is under way
   std::size_t masters = 1;
 };

@@ -61,7 +61,7 @@ void report(InterfaceStatus& status, InterfaceStatus next) {
 PacketLimiter::PacketLimiter(KernelOptions options, Descriptor lock, Ledger ledger)
     : options_(std::move(options)), lock_(std::move(lock)), ledger_(std::move(ledger)) {
   for (const std::string& name : options_.interfaces) status_.push_back({.interface = name});
-  sightings_.resize(status_.size());
+  interface_states_.resize(status_.size());
 }
 
 Result<std::unique_ptr<PacketLimiter>> PacketLimiter::open(KernelOptions options, Descriptor inherited) {
@@ -131,7 +131,7 @@ Result<> PacketLimiter::activate(Program program) {
 void PacketLimiter::place_cookie_stage() {
   std::vector<CookieStage::Target> targets;
   for (std::size_t place = 0; place < status_.size(); ++place) {
-    if (sightings_[place].attached_index != 0)
+    if (interface_states_[place].attached_index != 0)
       targets.push_back({status_[place].interface, status_[place].hook == "xdp"});
   }
   cookies_.follow(*program_, targets);
@@ -177,7 +177,7 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
     const PlannedInterface& planned = plan[place];
     InterfaceStatus& status = status_[place];
     const auto report_unattached = [&](std::string why) {
-      sightings_[place].attached_index = 0;
+      interface_states_[place].attached_index = 0;
       report(status, {status.interface, false, {}, std::move(why)});
     };
     if (!planned.found && starting) return Failure(planned.found.error());
@@ -187,13 +187,13 @@ Result<> PacketLimiter::reconcile(const Program& program, bool replace) {
       continue;
     }
     if (planned.covered_by) {
-      sightings_[place].attached_index = 0;
+      interface_states_[place].attached_index = 0;
       continue;
     }
     const auto kept = keep(place, planned, program, replace, *unwanted);
     RLBPF_CHECK(kept);
     if (*kept) continue;
-    if (sightings_[place].attached_index == planned.device.index)
+    if (interface_states_[place].attached_index == planned.device.index)
       report_unattached("something else detached the program, and packets passed unlimited; attaching again");
     if (options_.attach == AttachMode::xdp && planned.is_empty_bond()) {
       report_unattached("the bond has no members; waiting for one");
@@ -227,8 +227,8 @@ Result<bool> PacketLimiter::keep(std::size_t place, const PlannedInterface& plan
   }
   if (kept == unwanted.end()) return false;
 
-  Sighting& sighting = sightings_[place];
-  const bool is_new = sighting.attached_index != interface.index;
+  InterfaceState& last_seen = interface_states_[place];
+  const bool is_new = last_seen.attached_index != interface.index;
   if (replace || is_new) {
     const auto replaced = kept->replace_program(interface, program);
     if (!replaced && kept->is_on(interface)) return Failure(replaced.error());
@@ -236,16 +236,16 @@ Result<bool> PacketLimiter::keep(std::size_t place, const PlannedInterface& plan
   std::string remark = is_new ? ", taken over in place" : "";
   const bool is_fallback = options_.attach == AttachMode::automatic && kept->hook() == Hook::tc;
   if (is_fallback &&
-      (is_new || (!sighting.was_empty_bond && sighting.xdp_refused_under != conditions_of(planned)))) {
+      (is_new || (!last_seen.was_empty_bond && last_seen.xdp_refused_under != conditions_of(planned)))) {
     const auto native = try_native_xdp(place, planned, program);
     if (native) {
-      sighting.attached_index = interface.index;
+      last_seen.attached_index = interface.index;
       report_attached(place, *native, "");
       return true;
     }
     remark += "; not native XDP, because " + native.error();
   }
-  sighting.attached_index = interface.index;
+  last_seen.attached_index = interface.index;
   if (!remark.empty()) report_attached(place, *kept, remark);
   unwanted.erase(kept);
   return true;
@@ -279,7 +279,7 @@ Result<> PacketLimiter::attach(std::size_t place, const PlannedInterface& planne
     const bool xdp_only = mode == AttachMode::xdp || mode == AttachMode::xdp_generic;
     return fail("{}{}", attachment.error(), xdp_only ? "; '--attach auto' would use TC" : "");
   }
-  sightings_[place].attached_index = interface.index;
+  interface_states_[place].attached_index = interface.index;
   status_[place].attached = false;  // so that a re-created device is logged
   report_attached(place, *attachment, remark);
   return {};
@@ -287,11 +287,11 @@ Result<> PacketLimiter::attach(std::size_t place, const PlannedInterface& planne
 
 Result<Attachment> PacketLimiter::try_native_xdp(std::size_t place, const PlannedInterface& planned,
                                                  const Program& program) {
-  Sighting& sighting = sightings_[place];
-  sighting.xdp_refused_under = conditions_of(planned);
+  InterfaceState& last_seen = interface_states_[place];
+  last_seen.xdp_refused_under = conditions_of(planned);
   // It stays at TC, as nothing tells when its last member has joined.
-  sighting.was_empty_bond = planned.is_empty_bond();
-  if (sighting.was_empty_bond)
+  last_seen.was_empty_bond = planned.is_empty_bond();
+  if (last_seen.was_empty_bond)
     return fail("the bond was empty, and would have refused members that lack XDP");
   return Attachment::create(options_.pin_folder, Kind::xdp, **planned.found, program);
 }
@@ -311,7 +311,7 @@ void PacketLimiter::report_overlaps(const std::vector<PlannedInterface>& plan) {
       report(status, {status.interface, covering.attached, covering.hook,
                       planned.why_covered + ", so that no packet counts twice"});
     }
-    if (std::exchange(sightings_[place].blind_spot, planned.blind_spot) != planned.blind_spot &&
+    if (std::exchange(interface_states_[place].blind_spot, planned.blind_spot) != planned.blind_spot &&
         !planned.blind_spot.empty())
       log::warning("{}: {}", status.interface, planned.blind_spot);
   }
@@ -353,7 +353,8 @@ std::vector<InterfaceStatus> PacketLimiter::status() const {
   const std::lock_guard lock(mutex_);
   std::vector<InterfaceStatus> all = status_;
   for (std::size_t place = 0; place < all.size(); ++place) {
-    if (!sightings_[place].blind_spot.empty()) all[place].detail += "; " + sightings_[place].blind_spot;
+    if (!interface_states_[place].blind_spot.empty())
+      all[place].detail += "; " + interface_states_[place].blind_spot;
   }
   return all;
 }

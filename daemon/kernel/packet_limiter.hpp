@@ -76,7 +76,7 @@ class PacketLimiter {
 
  private:
   // What was last seen of one wanted interface.
-  struct Sighting {
+  struct InterfaceState {
     unsigned attached_index = 0;  // of the device that has a program under this name
     std::string xdp_refused_under;
     bool was_empty_bond = false;
@@ -108,7 +108,7 @@ class PacketLimiter {
   std::atomic<std::shared_ptr<const Capture>> capture_;
   PacketTotals retired_;
   std::vector<InterfaceStatus> status_;
-  std::vector<Sighting> sightings_;  // in the same order
+  std::vector<InterfaceState> interface_states_;  // in the same order
   std::string last_fault_;
 };
 

@@ -189,7 +189,8 @@ void add_bans(Page& page, const BanTotals& bans) {
 }
 
 void add_fleet(Page& page, const FleetStatus& fleet) {
-  page.gauge("rlbpf_redis_up", "Whether counts are being shared through Redis.").add({}, fleet.health.whole);
+  page.gauge("rlbpf_redis_up", "Whether counts are being shared through Redis.")
+      .add({}, fleet.health.healthy);
   page.counter("rlbpf_redis_errors_total", "Outages of Redis, and calls that failed or came late.")
       .add({}, fleet.errors);
   page.counter("rlbpf_redis_calls_total", "Scripts sent to Redis.").add({}, fleet.calls);
