@@ -52,6 +52,14 @@ def test_every_command_and_flag_remains(released):
     assert {demand for demand in demands if demand[:1] in offered} <= demanded
 
 
+@pytest.mark.parametrize("name", ["rlbpf.conf", "logrotate.conf"])
+def test_the_packages_conffiles_are_those_of_the_release(released, name):
+    """Any change makes dpkg ask whoever has edited the file, which halts an unattended upgrade."""
+    ours, theirs = (source / "config" / name for source in (REPOSITORY, release.SOURCE))
+
+    assert ours.read_text() == theirs.read_text()
+
+
 def test_the_released_config_and_defaults_start_a_daemon(testbed, released):
     shipped = (release.SOURCE / "config" / "rlbpf.conf").read_text()
     options = rlbpf("run", "--help", binary=released).stdout

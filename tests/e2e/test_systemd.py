@@ -208,7 +208,7 @@ def test_an_upgrade_from_the_release_and_a_removal(machine, service):
     files, before = machine.output(f"cat {CONFIG_FILE} {POLICY_FILE}"), service.status()
 
     with service.no_request_lost(), service.request_in_flight():
-        installed = machine.run("dpkg --force-confold --install /ours.deb")
+        installed = machine.run("dpkg --install /ours.deb")
 
     after = service.status()
     assert "did not take over" not in installed.stderr
