@@ -165,16 +165,16 @@ class CommandLine {
   void add_policy_commands() {
     CLI::App& policy =
         add_group(app_, "policy", "Check, apply and undo policies", "policy apply policy.yaml");
-    CLI::App& apply =
-        add_daemon_command(policy, "apply", apply_policy, "Validate, show what changes, and switch",
-                           "policy apply -f policy.yaml --try 60s");
+    CLI::App& apply = add_daemon_command(policy, "apply", apply_policy,
+                                         "Check a policy, show what changes, and put it in force",
+                                         "policy apply -f policy.yaml --try 60s");
     add_policy_path(apply);
     add_fleet_flag(apply);
     apply.add_flag("--dry-run", arguments_.dry_run, "Only show what would change");
     apply.add_flag("--force", arguments_.force, "Even if it denies the address that you are connected from");
     add_duration(apply, "--try", arguments_.duration,
                  "Revert after this time unless 'policy confirm' follows");
-    add_policy_path(add_command(policy, "check", check_policy, "Validate, with no daemon and no root",
+    add_policy_path(add_command(policy, "check", check_policy, "Check a policy; needs no daemon and no root",
                                 "policy check policy.yaml"));
     add_daemon_command(policy, "show", show_policy, "The policy in force, with secrets hidden", "policy show")
         .add_option("REVISION", arguments_.revision, "Show this one instead")
@@ -182,7 +182,8 @@ class CommandLine {
     add_daemon_command(policy, "history", show_history, "The last 20 revisions", "policy history");
     add_fleet_flag(add_daemon_command(policy, "rollback", roll_back_policy, "Apply an earlier revision again",
                                       "policy rollback 7"))
-        .add_option("REVISION", arguments_.revision, "Without it, the one before the present")
+        .add_option("REVISION", arguments_.revision,
+                    "The default is the last confirmed revision that differs")
         ->type_name("");
     add_fleet_flag(add_daemon_command(policy, "confirm", confirm_policy,
                                       "Keep a policy that was applied with --try", "policy confirm"));
@@ -191,8 +192,8 @@ class CommandLine {
         policy, "explain", explain_request, "Which route, limits and keys a request would get",
         "policy explain POST https://example.com/login --from 203.0.113.7");
     add_operand(explain, "METHOD", arguments_.method, "Such as GET");
-    add_operand(explain, "URL", arguments_.url, "Or a path alone");
-    explain.add_option("-f,--file", arguments_.policy_path, "This policy, and not the daemon's")
+    add_operand(explain, "URL", arguments_.url, "A URL, or a path alone");
+    explain.add_option("-f,--file", arguments_.policy_path, "Use this policy instead of the daemon's")
         ->type_name("PATH");
     explain.add_option("-H,--header", arguments_.headers, "'Name: value'; repeats")->allow_extra_args(false);
     explain.add_option("-d,--data", arguments_.body, "The body, or @FILE; a form unless -H gives its type");
@@ -205,13 +206,15 @@ class CommandLine {
         ->type_name("");
     simulate.add_option("--format", arguments_.log_format, "A format's name, or an nginx log_format [auto]")
         ->type_name("FORMAT");
-    simulate.add_option("--host", arguments_.host, "For the lines that name none")->type_name("NAME");
+    simulate.add_option("--host", arguments_.host, "The host of the log lines that name none")
+        ->type_name("NAME");
 
     CLI::App& importer = add_group(policy, "import", "Print a policy made from nginx's configuration",
                                    "policy import --from nginx /etc/nginx/nginx.conf > policy.yaml");
     commands_[&importer] = &import_policy;
-    importer.add_option("--from", "The program whose configuration it is")
-        ->check(CLI::IsMember({"nginx"}))
+    importer.add_option("--from", "The program whose configuration it is; only nginx can be imported")
+        ->type_name("PROGRAM")
+        ->check(CLI::IsMember({"nginx"}).description(""))
         ->required();
     importer
         .add_option("FILE", arguments_.policy_path,
@@ -240,14 +243,16 @@ class CommandLine {
   void add_watch_commands() {
     CLI::App& top = add_daemon_command(
         app_, "top", show_top, "Rates and the heaviest clients; live on a terminal", "top --interval 2s");
-    add_duration(top, "--interval", arguments_.duration, "Of each view, up to 10s [1s]");
-    top.add_flag("--once", arguments_.once, "One view, also on a terminal");
-    CLI::App& key = add_group(app_, "key", "One key's budget", "key show api 203.0.113.7");
+    add_duration(top, "--interval", arguments_.duration, "The time that each view covers, up to 10s [1s]");
+    top.add_flag("--once", arguments_.once, "Print one view and exit");
+    CLI::App& key = add_group(app_, "key", "Show or reset one key's budget", "key show api 203.0.113.7");
     for (CLI::App* command :
-         {&add_daemon_command(key, "show", show_key, "What remains of it", "key show api 203.0.113.7"),
-          &add_daemon_command(key, "reset", reset_key, "Restore it, on every gateway that shares it",
+         {&add_daemon_command(key, "show", show_key, "Show what remains of a key's budget",
+                              "key show api 203.0.113.7"),
+          &add_daemon_command(key, "reset", reset_key,
+                              "Restore a key's budget, on every gateway that shares it",
                               "key reset login 203.0.113.7")}) {
-      add_operand(*command, "LIMIT", arguments_.limit, "Its name in the policy");
+      add_operand(*command, "LIMIT", arguments_.limit, "The limit's name in the policy");
       add_operand(*command, "KEY", arguments_.key,
                   "An address, a host, a value or an id; parts are joined by commas");
     }
@@ -284,8 +289,8 @@ class CommandLine {
                            "ban add 203.0.113.0/24 --for 1d");
     add_operand(add, "ADDRESS", arguments_.address, "An address or a CIDR");
     add_duration(add, "--for", arguments_.duration, "How long [1h]");
-    add.add_option("--reason", arguments_.reason, "For 'ban list'");
-    add.add_flag("--force", arguments_.force, "Even if you are connected from there");
+    add.add_option("--reason", arguments_.reason, "A note that 'ban list' shows");
+    add.add_flag("--force", arguments_.force, "Even if you are connected from that address");
     add_operand(add_daemon_command(ban, "remove", remove_ban, "Lift a ban, on every gateway",
                                    "ban remove 203.0.113.7"),
                 "ADDRESS", arguments_.address, "An address or a CIDR");
@@ -298,7 +303,8 @@ class CommandLine {
                   "run --interface eth0 --listen :80 --upstream http://127.0.0.1:3000 --policy policy.yaml");
     run.footer(
         "Each option is also a variable (RLBPF_STATE_DIR) and a line of the config file (state-dir = DIR).\n"
-        "A flag beats a variable, which beats the file. Options marked ... repeat.\n\n" +
+        "A flag beats a variable, which beats the file. Options marked ... repeat.\n"
+        "D is a duration, such as 500ms or 10s. Defaults are in brackets.\n\n" +
         run.get_footer());
     run.add_option("--config", config_file_, "A file of 'option = value' lines")
         ->type_name("FILE")

@@ -245,7 +245,8 @@ def test_successor_answers_for_a_daemon_that_is_handing_over(testbed, fleet):
     assert [each["pid"] for each in change["gateways"]] == [a.pid, new.pid]
     assert old.wait() == 0
     assert "fleet apply" not in old.log
-    assert (fleet.words(new), states(a)) == (["one"], {"a": "ok", "b": "ok"})
+    assert fleet.words(new) == ["one"]
+    wait_for_value(lambda: states(a), {"a": "ok", "b": "ok"})
 
 
 def test_forged_roster_entry_is_printed_safely(fleet, redis):
