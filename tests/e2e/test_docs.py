@@ -24,7 +24,11 @@ def policy_examples():
 
 
 @pytest.mark.parametrize("example", list(policy_examples()))
-def test_policy_example_is_valid(example):
+def test_policy_example_is_valid(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for names in re.findall(r"_files: \[(.*?)\]", example):
+        for name in names.split(", "):
+            (tmp_path / name).write_text("192.0.2.1\n")
     has_version = re.search(r"^version:", example, re.M)
 
     rlbpf("policy", "check", "-", stdin=example if has_version else "version: 1\n" + example)
