@@ -1,4 +1,7 @@
-"""The tarball and the image of scripts/package, and containers of that image under runc."""
+"""The tarball and the image of scripts/package, and containers of that image under runc.
+
+PYTEST_DONT_REWRITE, as tests import it before they name it as a plugin.
+"""
 
 import json
 import os
