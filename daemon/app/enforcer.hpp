@@ -7,6 +7,7 @@
 #include "app/ban_manager.hpp"
 #include "app/deny_gaps.hpp"
 #include "app/options.hpp"
+#include "base/atomic_pointer.hpp"
 #include "kernel/rule_interfaces.hpp"
 #include "limiter/ruleset.hpp"
 #include "net/resolver.hpp"
@@ -60,7 +61,7 @@ class Enforcer {
   std::vector<DenyGap> gaps_;
   RulesByDevice devices_;  // as the kernel has them
   std::vector<std::string> logged_notices_;
-  std::atomic<std::shared_ptr<const Ruleset>> ruleset_;
+  AtomicPointer<const Ruleset> ruleset_;
 };
 
 }  // namespace rlbpf

@@ -4,6 +4,7 @@
 
 #include "app/order_follower.hpp"
 #include "app/presence.hpp"
+#include "base/atomic_pointer.hpp"
 
 namespace rlbpf {
 
@@ -34,7 +35,7 @@ class FleetMember {
   const std::optional<FleetKey> key_;
   std::optional<OrderFollower> follower_;
   std::optional<OrderExchange> orders_;
-  std::atomic<std::shared_ptr<const Presence>> told_{std::make_shared<const Presence>()};
+  AtomicPointer<const Presence> told_{std::make_shared<const Presence>()};
   std::jthread poller_;
 };
 

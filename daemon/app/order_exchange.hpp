@@ -6,6 +6,7 @@
 #include <mutex>
 
 #include "app/fleet_key.hpp"
+#include "base/atomic_pointer.hpp"
 #include "base/clock.hpp"
 #include "rlbpf/fleet.pb.h"
 
@@ -51,7 +52,7 @@ class OrderExchange {
   std::mutex mutex_;
   std::shared_ptr<const SealedOrder> newest_;
   Nanos next_repair_ = 0;
-  std::atomic<std::shared_ptr<const SealedOrder>> published_;
+  AtomicPointer<const SealedOrder> published_;
   std::atomic<Nanos> clock_offset_{0};
 };
 

@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "app/revision_store.hpp"
+#include "base/atomic_pointer.hpp"
 #include "base/clock.hpp"
 #include "policy/bundle.hpp"
 #include "policy/parse.hpp"
@@ -83,9 +84,9 @@ class PolicyManager {
   std::uint64_t last_number_ = 0;
   std::optional<Bundle> before_trial_;
   std::atomic<Nanos> trial_end_{0};
-  std::atomic<std::shared_ptr<const v1::Revision>> published_{std::make_shared<v1::Revision>()};
+  AtomicPointer<const v1::Revision> published_{std::make_shared<v1::Revision>()};
   std::vector<std::string> notices_;
-  std::atomic<std::shared_ptr<const std::string>> policy_file_error_;
+  AtomicPointer<const std::string> policy_file_error_;
 };
 
 }  // namespace rlbpf

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/atomic_pointer.hpp"
 #include "fleet/redis_client.hpp"
 
 namespace rlbpf {
@@ -28,7 +29,7 @@ class RedisRoom {
   std::size_t turn_ = 0;
   int new_keys_ = 0;  // since the last measurement
   bool is_calling_ = false;
-  std::atomic<std::shared_ptr<const std::string>> eviction_policy_{std::make_shared<const std::string>()};
+  AtomicPointer<const std::string> eviction_policy_{std::make_shared<const std::string>()};
 };
 
 }  // namespace rlbpf

@@ -102,7 +102,7 @@ Result<Program> PacketLimiter::prepare(const Policy& policy, const std::vector<P
   const KernelImage image =
       compile_image(policy, exempt, ledger_.header(), KernelTraits::of_host(), to_kernel_time(steady_now()));
   image.config->syn_cookies = CookieStage::is_wanted_by(policy);
-  const std::shared_ptr<const Capture> capture = capture_;
+  const std::shared_ptr<const Capture> capture = capture_.load();
   image.config->capturing = capture != nullptr;
   auto program = Program::load(image, ledger_, Program::embedded_object(), capture.get());
   RLBPF_CHECK(program);

@@ -1,12 +1,12 @@
 #pragma once
 
-#include <atomic>
 #include <memory>
 #include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "base/atomic_pointer.hpp"
 #include "kernel/attachment.hpp"
 #include "kernel/capture.hpp"
 #include "kernel/cookie_stage.hpp"
@@ -105,7 +105,7 @@ class PacketLimiter {
   std::optional<Program> program_;
   std::optional<Program> previous_;  // packets may still be passing through it
   CookieStage cookies_;
-  std::atomic<std::shared_ptr<const Capture>> capture_;
+  AtomicPointer<const Capture> capture_;
   PacketTotals retired_;
   std::vector<InterfaceStatus> status_;
   std::vector<InterfaceState> interface_states_;  // in the same order

@@ -1,10 +1,10 @@
 #pragma once
 
-#include <atomic>
 #include <memory>
 #include <string>
 #include <vector>
 
+#include "base/atomic_pointer.hpp"
 #include "net/tls_client.hpp"
 
 struct x509_store_ctx_st;
@@ -42,7 +42,7 @@ class TlsServer {
   std::vector<std::string> key_files_;
   ClientCertificateRule clients_;
   TlsContext context_;
-  std::atomic<std::shared_ptr<const Identities>> identities_;
+  AtomicPointer<const Identities> identities_;
 };
 
 }  // namespace rlbpf

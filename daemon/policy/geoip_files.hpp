@@ -1,8 +1,8 @@
 #pragma once
 
-#include <atomic>
 #include <memory>
 
+#include "base/atomic_pointer.hpp"
 #include "policy/feed.hpp"
 #include "policy/geoip.hpp"
 
@@ -29,7 +29,7 @@ class GeoIpFile final : public Feed, public GeoIp {
   template <typename Read>
   auto look_up(Address address, Read read) const;
 
-  std::atomic<std::shared_ptr<const MMDB_s>> database_;
+  AtomicPointer<const MMDB_s> database_;
 };
 
 // A policy's `geoip` section. Either file may be null.

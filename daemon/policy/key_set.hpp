@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "base/atomic_pointer.hpp"
 #include "policy/feed.hpp"
 #include "policy/signature.hpp"
 
@@ -38,7 +39,7 @@ class KeySet final : public Feed {
     VerificationKey key;
   };
 
-  std::atomic<std::shared_ptr<const std::vector<Key>>> keys_;
+  AtomicPointer<const std::vector<Key>> keys_;
   mutable std::atomic<bool> saw_unknown_key_{false};
 };
 
