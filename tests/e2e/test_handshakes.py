@@ -58,7 +58,10 @@ def visit(testbed, listener, source):
     with testbed.clients.connect(gateway_for(source), PORT, source) as caller:
         caller.sendall(b"x")
         assert select.select([listener], [], [], 10)[0], "the connection was not accepted"
-        listener.accept()[0].close()
+        # A close with unread data resets, and a late packet's cookie could then open a second one.
+        with listener.accept()[0] as accepted:
+            accepted.settimeout(10)
+            assert accepted.recv(1) == b"x"
 
 
 def accept_all(listener):
