@@ -84,7 +84,7 @@ def booted(tmp_path_factory):
     apt_get(folder, "install", *TOOLS)
     add_packages(folder, scratch)
     # The newest kernel, as SYN cookies from XDP need Linux 6.9.
-    newest = (REPOSITORY / "vm-tests/kernels").read_text().splitlines()[-1].split()
+    newest = commands.run(REPOSITORY / "vm-tests/list-kernels").stdout.splitlines()[-1].split()
     kernel = subprocess.check_output([REPOSITORY / "vm-tests/fetch-kernel", *newest], text=True)
     with systemd_machine.boot(folder, Path(kernel.strip()), MODULES, scratch) as machine:
         machine.run(NETWORK)
