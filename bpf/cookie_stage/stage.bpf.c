@@ -76,6 +76,12 @@ RLBPF_INLINE bool answer(struct xdp_md* xdp, const struct segment* syn,
   return write_syn_ack(xdp, syn, &reply);
 }
 
+// On many kernels XDP_TX does not wake a veth's peer that has GRO but no XDP program. The frames then wait in
+// the peer's ring, and once it is full other packets are dropped too. A redirect always wakes the peer.
+RLBPF_INLINE int send_back(const struct xdp_md* xdp, const struct rlbpf_cookie_device* device) {
+  return device->is_veth ? (int)bpf_redirect(xdp->ingress_ifindex, 0) : XDP_TX;
+}
+
 // The limiter tail-calls this program for the SYNs that it lets in.
 SEC("xdp.frags")
 int rlbpf_answer(struct xdp_md* xdp) {
@@ -95,7 +101,7 @@ int rlbpf_answer(struct xdp_md* xdp) {
   if (!is_recent(crowded_at, SECOND)) crowded_at = clock_ns(false);
   if (!may_answer(xdp, &key, counted) || !answer(xdp, &syn, device)) return XDP_PASS;
   ++counted->sent;
-  return XDP_TX;
+  return send_back(xdp, device);
 }
 
 // The first data may pass TC before the kernel has seen the ACK. Admitted again, that data would be dropped.

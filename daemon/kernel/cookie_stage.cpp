@@ -70,7 +70,9 @@ struct CookieStage::State {
     Descriptor& link = links[device->index];
     if (interface_of(link) != device->index)
       link = link_at_tcx(bpf_program__fd(object->progs.rlbpf_admit), device->index);
-    const rlbpf_cookie_device terms{std::min(device->mtu, 65535U), own_window_scale()};
+    const rlbpf_cookie_device terms{.mtu = std::min(device->mtu, 65535U),
+                                    .window_scale = own_window_scale(),
+                                    .is_veth = device->is_veth()};
     const std::uint32_t first = 0;
     const int answer = bpf_program__fd(object->progs.rlbpf_answer);
     // Filling the slot patches the running program, so it is done once for each.

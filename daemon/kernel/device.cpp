@@ -174,7 +174,7 @@ std::string xdp_conditions(const Device& device) {
 bool sends_xdp_frames(const Device& device) {
   // Constants of the netdev netlink family, which is newer than the headers.
   enum : std::uint8_t { kGetDevice = 1, kIndex = 1, kXdpFeatures = 3, kCanTransmit = 4 };
-  if (device.type != "veth") return true;
+  if (!device.is_veth()) return true;
   const auto family =
       static_cast<std::uint16_t>(ask_family(GENL_ID_CTRL, CTRL_CMD_GETFAMILY, CTRL_ATTR_FAMILY_NAME,
                                             {"netdev", sizeof "netdev"}, CTRL_ATTR_FAMILY_ID));

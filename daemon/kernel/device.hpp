@@ -20,6 +20,7 @@ struct Device {
 
   bool is_bridge() const { return type == "bridge"; }
   bool is_bond() const { return type == "bond" || type == "team"; }
+  bool is_veth() const { return type == "veth"; }
 };
 
 Result<Device> describe_device(unsigned index);

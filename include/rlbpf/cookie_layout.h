@@ -7,6 +7,7 @@
 struct rlbpf_cookie_device {
   __u32 mtu;
   __u32 window_scale;  // this host's own
+  __u32 is_veth;
 };
 
 // For each CPU.

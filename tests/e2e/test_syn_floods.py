@@ -1,6 +1,7 @@
 """Under a flood of forged SYNs honest clients connect at once, whoever sends the cookies."""
 
 import random
+import re
 import select
 import socket
 import struct
@@ -11,11 +12,12 @@ import pytest
 
 from conftest import cannot_run
 from lab.forgery import ACK, SYN, Forger
-from lab.network import CLIENTS_V4, CLIENTS_V6, GATEWAY_V4, gateway_for
+from lab.network import CLIENTS_V4, CLIENTS_V6, GATEWAY_V4, INTERFACE, gateway_for
 from lab.waiting import wait_until
 from policies import bucket, packet_policy
 
 PORT, BACKLOG = 443, 64
+VETH_RING = 256  # frames
 TIMESTAMPS, SACK, WINDOW_SCALE = 1, 2, 4  # of tcpi_options
 FAMILIES = pytest.mark.parametrize("clients", [CLIENTS_V4, CLIENTS_V6], ids=["ipv4", "ipv6"])
 HAS_STAGE = b"bpf_sk_assign_tcp_reqsk" in Path("/sys/kernel/btf/vmlinux").read_bytes()
@@ -154,6 +156,21 @@ def test_a_veth_that_would_lose_cookies_gets_none(testbed):
         wait_until(lambda: siege.status()["xdp_syn_cookies"], "the stage starts")
         set_sysctl(testbed.gateway, "ipv4/tcp_sack", 0)
         wait_until(lambda: "tcp_sack" in siege.status()["syn_floods"], "the stage stops")
+
+
+@pytest.mark.vm
+def test_a_burst_of_cookies_does_not_block_a_veth(testbed):
+    """With TSO off, ordinary packets share the peer's ring with the cookies."""
+    testbed.gateway.run("ethtool", "-K", INTERFACE, "tso", "off")
+    with closing(Siege(testbed, CLIENTS_V4[0])) as siege:
+        siege.pass_trial()
+        siege.flood(4 * VETH_RING)
+
+        assert siege.visit() == TIMESTAMPS | SACK | WINDOW_SCALE
+        assert (siege.cookies("sent") >= 4 * VETH_RING) == HAS_STAGE
+        # XDP_TX would pass the above on the kernels where it wakes the peer, but not on the others.
+        statistics = testbed.gateway.run("ethtool", "-S", INTERFACE)
+        assert set(re.findall(r"_xdp_tx: (\d+)", statistics)) == {"0"}
 
 
 def test_a_host_that_does_nat_leaves_the_flood_to_the_kernel(testbed):
