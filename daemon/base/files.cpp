@@ -10,6 +10,7 @@
 #include <optional>
 #include <utility>
 
+#include "base/compression.hpp"
 #include "base/encoding.hpp"
 
 namespace rlbpf {
@@ -50,15 +51,6 @@ std::optional<std::string> read_block_of(int fd, std::size_t size) {
   return block;
 }
 
-std::string_view packed_format_of(std::string_view bytes) {
-  if (bytes.starts_with("\x1f\x8b")) return "gzip";
-  if (bytes.starts_with("\x28\xb5\x2f\xfd")) return "zstd";
-  if (bytes.starts_with("\xfd\x37zXZ")) return "xz";
-  if (bytes.starts_with("BZh") && bytes.find("1AY&SY") == 4) return "bzip2";
-  if (bytes.starts_with("PK\x03\x04")) return "zip";
-  return {};
-}
-
 }  // namespace
 
 Result<std::string> read_file(const std::string& path, std::size_t most) {
@@ -91,7 +83,7 @@ Result<std::string> read_file(const std::string& path, std::size_t most) {
 Result<std::string> read_text_file(const std::string& path, std::size_t most) {
   const auto bytes = read_file(path, most);
   RLBPF_CHECK(bytes);
-  if (const std::string_view format = packed_format_of(*bytes); !format.empty()) {
+  if (const std::string_view format = compression_of(*bytes); !format.empty()) {
     return fail("{} is compressed with {}; unpack it{}", path, format,
                 format == "zip" ? ", or save it as CSV if it is a spreadsheet" : " first");
   }

@@ -7,8 +7,9 @@
 #include <zstd_errors.h>
 
 #include <algorithm>
-#include <array>
 #include <span>
+
+#include "base/compression.hpp"
 
 namespace rlbpf {
 
@@ -26,8 +27,6 @@ class Decompressor {
 };
 
 namespace {
-
-using namespace std::string_view_literals;
 
 constexpr std::size_t kStoredChunkBytes = 128 << 10;
 // Enough for the highest level of xz and of zstd.
@@ -122,31 +121,22 @@ class Zstd final : public Decompressor {
   ZSTD_DCtx* const context_ = ZSTD_createDCtx();
 };
 
-template <typename Kind>
-std::unique_ptr<Decompressor> make_decompressor() {
-  return std::make_unique<Kind>();
+std::unique_ptr<Decompressor> decompressor_for(std::string_view compression) {
+  if (compression == "gzip") return std::make_unique<Gzip>();
+  if (compression == "bzip2") return std::make_unique<Bzip2>();
+  if (compression == "xz") return std::make_unique<Xz>();
+  if (compression == "zstd") return std::make_unique<Zstd>();
+  return std::make_unique<Uncompressed>();
 }
 
-struct Compression {
-  std::string_view magic;
-  std::string_view name;
-  std::unique_ptr<Decompressor> (*make)();
-};
-
-constexpr std::array kCompressions{
-    Compression{"\x1f\x8b", "gzip", make_decompressor<Gzip>},
-    Compression{"BZh", "bzip2", make_decompressor<Bzip2>},
-    Compression{"\xfd\x37zXZ", "xz", make_decompressor<Xz>},
-    Compression{"\x28\xb5\x2f\xfd", "zstd", make_decompressor<Zstd>},
-    Compression{"\x50\x2a\x4d\x18", "zstd", make_decompressor<Zstd>},  // pzstd begins with a skippable frame
-};
-
-constexpr std::array kOtherContainers{
-    std::pair("PK\x03\x04"sv, "it is a zip archive, which 'unzip -p' can pipe in"),
-    std::pair("\x04\x22\x4d\x18"sv, "it is compressed with lz4, which lz4cat can pipe in"),
-    std::pair("LPKSHHRH"sv, "it is a binary journal, which 'journalctl --file' can pipe in"),
-    std::pair("PAR1"sv, "it is a Parquet file"),
-};
+// Empty if the bytes may be a log.
+std::string_view why_unreadable(std::string_view start) {
+  if (compression_of(start) == "zip") return "it is a zip archive, which 'unzip -p' can pipe in";
+  if (compression_of(start) == "lz4") return "it is compressed with lz4, which lz4cat can pipe in";
+  if (start.starts_with("LPKSHHRH")) return "it is a binary journal, which 'journalctl --file' can pipe in";
+  if (start.starts_with("PAR1")) return "it is a Parquet file";
+  return {};
+}
 
 }  // namespace
 
@@ -169,20 +159,15 @@ Result<> LogInput::refill(std::size_t least) {
 }
 
 Result<> LogInput::begin_stream() {
-  constexpr std::size_t kMagicBytes = 8;
-  RLBPF_CHECK(refill(kMagicBytes));
+  RLBPF_CHECK(refill(kCompressionMagicBytes));
   // Zeros may pad a stream.
   while (!compression_.empty() && unread_.starts_with('\0')) {
     unread_.remove_prefix(1);
-    RLBPF_CHECK(refill(kMagicBytes));
+    RLBPF_CHECK(refill(kCompressionMagicBytes));
   }
-  for (const auto& [magic, why] : kOtherContainers) {
-    if (unread_.starts_with(magic)) damage_ = why;
-  }
-  const auto* const found = std::ranges::find_if(
-      kCompressions, [&](const Compression& each) { return unread_.starts_with(each.magic); });
-  compression_ = found == kCompressions.end() ? "" : found->name;
-  stream_ = found == kCompressions.end() ? make_decompressor<Uncompressed>() : found->make();
+  damage_ = why_unreadable(unread_);
+  compression_ = compression_of(unread_);
+  stream_ = decompressor_for(compression_);
   return {};
 }
 

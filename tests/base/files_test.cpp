@@ -66,12 +66,15 @@ TEST(Files, APipeIsReadToItsFirstByteTooMany) {
 TEST(Files, ACompressedFileIsNamedAsSuch) {
   const ScratchFolder folder;
   const std::pair<const char*, const char*> cases[]{
-      {"\x1f\x8b\x08", "gzip"}, {"\x28\xb5\x2f\xfd", "zstd"}, {"\xfd\x37zXZ", "xz"}, {"BZh91AY&SY", "bzip2"}};
+      {"\x1f\x8b\x08", "gzip"},   {"\x28\xb5\x2f\xfd", "zstd"},  {"\xfd\x37zXZ", "xz"},
+      {"BZh91AY&SY", "bzip2"},    {"BZh9\x17rE8P\x90", "bzip2"}, {"\x50\x2a\x4d\x18", "zstd"},
+      {"\x04\x22\x4d\x18", "lz4"}};
   for (const auto& [start, format] : cases) {
     const std::string path = folder.write("list", start);
     EXPECT_EQ(read_text_file(path, 100).error(),
               fmt::format("{} is compressed with {}; unpack it first", path, format));
   }
+  EXPECT_EQ(must(read_text_file(folder.write("secret", "BZh9xTq2LmV0"), 100)), "BZh9xTq2LmV0");
 }
 
 TEST(Files, MakesNestedFolders) {
