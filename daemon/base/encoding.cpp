@@ -89,6 +89,10 @@ std::string with_bad_bytes_replaced(std::string_view text) {
   return clean;
 }
 
+void append_utf8(std::string& out, char32_t code_point) {
+  boost::locale::utf::utf_traits<char>::encode(code_point, std::back_inserter(out));
+}
+
 std::string case_folded(std::string_view text) {
   namespace utf = boost::locale::utf;
   static const locale_t kUnicode = newlocale(LC_CTYPE_MASK, "C.UTF-8", nullptr);
@@ -99,8 +103,7 @@ std::string case_folded(std::string_view text) {
     const utf::code_point letter = utf::utf_traits<char>::decode(next, text.end());
     if (utf::is_valid_codepoint(letter)) {
       // By way of the capital, which the long s shares with "s".
-      utf::utf_traits<char>::encode(towlower_l(towupper_l(letter, kUnicode), kUnicode),
-                                    std::back_inserter(folded));
+      append_utf8(folded, towlower_l(towupper_l(letter, kUnicode), kUnicode));
     } else {
       folded += *start;
       next = start + 1;

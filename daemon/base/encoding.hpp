@@ -15,6 +15,8 @@ bool is_utf8(std::string_view text);
 bool is_ascii(std::string_view text);
 // Each byte that is no part of a UTF-8 character becomes U+FFFD.
 std::string with_bad_bytes_replaced(std::string_view text);
+// Also writes half of a surrogate pair, which is no character, as three bytes.
+void append_utf8(std::string& out, char32_t code_point);
 
 // One spelling for all that differ in letter case alone, in any script. ASCII goes to small letters.
 std::string case_folded(std::string_view text);

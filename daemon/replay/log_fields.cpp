@@ -1,5 +1,6 @@
 #include "replay/log_fields.hpp"
 
+#include "base/encoding.hpp"
 #include "base/text.hpp"
 #include "base/timestamp.hpp"
 
@@ -30,29 +31,30 @@ std::optional<unsigned> take_hex_digits(std::string_view& text, std::size_t coun
   return value;
 }
 
-void append_code_point(std::string& out, unsigned code) {
-  const int trailing = code < 0x80 ? 0 : code < 0x800 ? 1 : code < 0x10000 ? 2 : 3;
-  constexpr std::array kLeads{0x00U, 0xc0U, 0xe0U, 0xf0U};
-  out += static_cast<char>(kLeads.at(trailing) | code >> 6 * trailing);
-  for (int i = trailing - 1; i >= 0; --i) out += static_cast<char>(0x80 | (code >> 6 * i & 0x3f));
+// Joins the first half of a surrogate pair with the second, if that is the next escape.
+char32_t take_rest_of_character(std::string_view& text, unsigned first) {
+  if (first >> 10 != 0xd800 >> 10 || !text.starts_with("\\u")) return first;
+  std::string_view rest = text.substr(2);
+  const unsigned second = take_hex_digits(rest, 4).value_or(0);
+  if (second >> 10 != 0xdc00 >> 10) return first;
+  text = rest;
+  return 0x10000 + ((first & 0x3ff) << 10) + (second & 0x3ff);
 }
 
 // `text` begins just after the backslash.
 void take_backslash_escape(std::string_view& text, bool is_latin1, std::string& out) {
   const char kind = text.front();
   text.remove_prefix(1);
-  auto code = kind == 'x' ? take_hex_digits(text, 2) : kind == 'u' ? take_hex_digits(text, 4) : std::nullopt;
+  const auto code = kind == 'x'   ? take_hex_digits(text, 2)
+                    : kind == 'u' ? take_hex_digits(text, 4)
+                                  : std::nullopt;
   if (!code) {
     const std::size_t at = std::string_view("bfnrt").find(kind);
     out += at == std::string_view::npos ? kind : "\b\f\n\r\t"[at];
   } else if (kind == 'x' || (is_latin1 && *code < 0x100)) {
     out += static_cast<char>(*code);
   } else {
-    if (*code >> 10 == 0xd800 >> 10 && text.starts_with("\\u")) {
-      text.remove_prefix(2);
-      code = 0x10000 + ((*code & 0x3ff) << 10) + (take_hex_digits(text, 4).value_or(0) & 0x3ff);
-    }
-    append_code_point(out, *code);
+    append_utf8(out, take_rest_of_character(text, *code));
   }
 }
 
