@@ -22,6 +22,8 @@ void read_any_list_format(std::string_view text, ListBuilder& list) {
   const std::string_view body(first.begin(), text.end());
   if (first.starts_with('<'))
     return list.error("this is an HTML or XML page, not an address list; the download may have failed");
+  if (first.starts_with("```"))
+    return list.error("this line opens a Markdown code block; remove it and the line that closes it");
   if (opens_as_json(body)) return read_json_list(body, list);
   if (is_nginx_list(first)) return read_nginx_list(text, list);
   if (is_ipset_list(first)) return read_ipset_list(text, list);

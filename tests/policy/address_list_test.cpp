@@ -107,6 +107,7 @@ TEST(AddressList, NoticesAFailedDownload) {
                 {"404: Not Found", "refused", "not an address list"},
                 {"Too many requests from 192.0.2.1\nTry later\n", "refused", "not an address list"},
                 {"<!DOCTYPE html>\n<p>\n192.0.2.1\n</p>\n", "refused", "HTML"},
+                {"```text\n192.0.2.1\n```\n", "refused", "Markdown"},
                 {"a.example\nb.example\nc.example\n", "refused", "not an address list"},
                 {"192.0.2.1\n198.51.100.0/2", "refused", "looks cut off"},
                 {"192.0.0.0/2", "refused", "looks cut off"},
