@@ -33,6 +33,9 @@ struct Address {
   std::array<std::uint8_t, 16> bytes() const;
   // Keeps the first `length` bits, counted within the address's own family.
   Address masked(int length) const;
+  // Neighbours among all 128-bit values, so they may lie outside the address's family.
+  Address next() const { return {high + (low == ~0ULL), low + 1}; }
+  Address previous() const { return {high - (low == 0), low - 1}; }
   void append_to(std::string& out) const;
   std::string to_string() const;
 

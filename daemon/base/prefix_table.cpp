@@ -22,8 +22,7 @@ std::vector<WideRange> flatten(std::span<const Entry> entries, Prefix family,
   const auto close_innermost = [&] {
     const Address last = open.back().prefix.last();
     open.pop_back();
-    if (last != family.last())
-      begin_range({last.high + (last.low == ~0ULL), last.low + 1}, open.back().value);
+    if (last != family.last()) begin_range(last.next(), open.back().value);
   };
   for (const Entry& entry : entries) {
     while (open.back().prefix.last() < entry.prefix.first) close_innermost();

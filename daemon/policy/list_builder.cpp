@@ -13,9 +13,6 @@ namespace {
 
 constexpr std::size_t kMostListErrors = 20;
 
-Address address_after(Address address) { return {address.high + (address.low == ~0ULL), address.low + 1}; }
-Address address_before(Address address) { return {address.high - (address.low == 0), address.low - 1}; }
-
 // What is left of a usual length when its last digit is lost: /2 of /24, and /12 of /128.
 bool is_stump_length(const ListEntry& entry) {
   return entry.length > 0 && entry.length <= (entry.first.is_v4() ? 3 : 12);
@@ -46,9 +43,9 @@ std::vector<ListEntry> ListExceptions::remainder(const ListEntry& entry) const {
   auto range = ranges.upper_bound(first);
   if (range != ranges.begin() && first <= std::prev(range)->second) --range;
   for (; range != ranges.end() && range->first <= entry.last; ++range) {
-    if (first < range->first) parts.push_back({first, address_before(range->first), std::nullopt, false});
+    if (first < range->first) parts.push_back({first, range->first.previous(), std::nullopt, false});
     if (entry.last <= range->second) return parts;
-    first = address_after(range->second);
+    first = range->second.next();
   }
   parts.push_back({first, entry.last, std::nullopt, false});
   return parts;
@@ -112,7 +109,7 @@ void ListBuilder::add_range(Address first, Address last) {
     while (last < block.last()) ++block.length;
     out_.push_back(block);
     if (block.last() == last) return;
-    first = address_after(block.last());
+    first = block.last().next();
   }
 }
 

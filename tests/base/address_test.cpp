@@ -24,6 +24,12 @@ TEST(Address, HasOneSpelling) {
                                   "1::2::3", std::string_view("192.0.2.1\0x", 11), std::string(100, '1')});
 }
 
+TEST(Address, NeighboursCarryAcrossTheHalves) {
+  EXPECT_EQ(address("192.0.2.255").next(), address("192.0.3.0"));
+  EXPECT_EQ(address("2001:db8::ffff:ffff:ffff:ffff").next(), address("2001:db8:0:1::"));
+  EXPECT_EQ(address("2001:db8:0:1::").previous(), address("2001:db8::ffff:ffff:ffff:ffff"));
+}
+
 TEST(Prefix, ClearsTheBitsPastItsLength) {
   expect_readings(Prefix::parse, {{"192.0.2.77/24", "192.0.2.0/24"},
                                   {"192.0.2.77/32", "192.0.2.77"},
