@@ -23,7 +23,7 @@ Result<std::string> rls_request_from_json(const std::string& json) {
 
 std::string rls_response_to_json(const std::string& message) {
   rls_api::RateLimitResponse response;
-  response.ParseFromString(message);
+  std::ignore = response.ParseFromString(message);  // the daemon wrote it
   std::string json;
   std::ignore = google::protobuf::util::MessageToJsonString(response, &json);
   return json;

@@ -41,8 +41,7 @@ bool read_wire_fields(std::string_view message, Take take) {
     }
     if (type == kDelimited) {
       field.bytes = message.substr(input.CurrentPosition(), field.number);
-      if (field.bytes.size() != field.number) return false;
-      input.Skip(static_cast<int>(field.number));
+      if (field.bytes.size() != field.number || !input.Skip(static_cast<int>(field.number))) return false;
     }
     if (!take(field)) return false;
   }
