@@ -82,6 +82,7 @@ def check_release(release: str, root: Path, steps: list[str]) -> dict[str, bool]
     # debootstrap removes its own folder when it has finished.
     if not (root / "etc/debian_version").exists() or (root / "debootstrap").exists():
         debian_root.bootstrap(release, root)
+    debian_root.finish_as_installer(release, root)
     copy_checkout(root / CHECKOUT)
     results = {}
     for step in steps:
