@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <vector>
 
+#include "limiter/path_syntax.hpp"
+
 namespace rlbpf {
 namespace {
 
@@ -113,6 +115,9 @@ void for_each_parameter(std::string_view query, std::string_view name, VisitFiel
     std::string_view value = pair;
     const auto reading = reading_of_name(take_until(value, '='), name);
     if (reading) visit({form_decoded(value), *reading});
+    value = query.empty() ? without_final_blanks(pair) : pair;
+    if (value.size() < pair.size() && reading_of_name(take_until(value, '='), name))
+      visit({form_decoded(value), reading ? FieldReading::other_decoding : FieldReading::other_name});
     // Rack 2, and older Python and Go, also part parameters at ";".
     for (std::string_view rest = pair.contains(';') ? pair : ""; !rest.empty();) {
       const bool is_first = rest.data() == pair.data();

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "base/encoding.hpp"
 #include "base/text.hpp"
 
 namespace rlbpf {
@@ -73,6 +74,7 @@ std::string with_slashes_decoded(const std::string& path) {
 class Rewrites {
  public:
   Rewrites(std::string_view path, bool with_parameters) : all_{{std::string(path), 0, true, true}} {
+    add(0, false, [](const std::string& text) { return std::string(without_final_blanks(text)); });
     // Browsers' URL parser, which Node has too, and IIS.
     add(reading::kBackslash, true, [](const std::string& text) {
       return absl::StrReplaceAll(text, {{"\\", "/"}, {"%5C", "%2F"}, {"%5c", "%2F"}});
@@ -125,10 +127,16 @@ bool resolve_dots(const PathParse& rewritten, absl::FunctionRef<bool(PathParse)>
 
 }  // namespace
 
+std::string_view without_final_blanks(std::string_view target) {
+  std::string_view bare = target;
+  while (bare.ends_with('\xa0') || bare.ends_with('\x85')) bare.remove_suffix(1);
+  return bare.size() == target.size() || is_utf8(target) ? target : bare;
+}
+
 void for_each_parse(std::string_view path, bool with_parameters, absl::FunctionRef<bool(PathParse)> visit) {
   const bool has_one_parse =
       std::ranges::none_of(path, [](char c) { return c == '%' || c == ';' || c == '\\'; }) &&
-      !path.contains("/.") && !path.starts_with("//");
+      !path.contains("/.") && !path.starts_with("//") && without_final_blanks(path).size() == path.size();
   if (has_one_parse || !path.starts_with('/')) return;
   const Rewrites rewrites(path, with_parameters);
   for (const PathParse& rewritten : rewrites.all()) {

@@ -17,6 +17,10 @@ struct PathParse {
   bool is_literal = false;  // no segment is parted, resolved or cut
 };
 
+// Node 18 and Python's http.server read a target as Latin-1, and drop that encoding's blanks from its end.
+// Text in UTF-8, where the same bytes may end a letter, is left whole.
+std::string_view without_final_blanks(std::string_view target);
+
 // Calls `visit`, until it returns false, with what each kind of server makes of `path`. Parses may repeat,
 // and may leave out that of normalise_path().
 void for_each_parse(std::string_view path, bool with_parameters, absl::FunctionRef<bool(PathParse)> visit);

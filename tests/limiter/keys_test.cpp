@@ -29,12 +29,12 @@ Call with_cookie(std::string_view line) { return {.headers = {{"Cookie", line}}}
 Call with_credentials(std::string_view value) { return {.headers = {{"Authorization", value}}}; }
 
 TEST(Keys, AParameterCountsUnderEveryNameThatABackendGivesIt) {
-  expect_one_budget(
-      "query:api_key", with_query, "api_key=k",
-      {"api.key=k", "api+key=k", "api%5Bkey=k", "+api_key=k", "api_key%00x=k", "api_key[]=k", "api.key[0]=k",
-       "[api_key]=k", "API_KEY=k", "?api_key=k", "x=1;api_key=k", "api_key=k;x", "api_key=decoy&api.key=k"},
-      {"api_keys=k", "api_key1=k", "api_key[name]=k", "xapi_key=k", "api-key=k", "api_key=K", "api_key=k%3Bx",
-       "x=api_key%3Dk"});
+  expect_one_budget("query:api_key", with_query, "api_key=k",
+                    {"api.key=k", "api+key=k", "api%5Bkey=k", "+api_key=k", "api_key%00x=k", "api_key[]=k",
+                     "api.key[0]=k", "[api_key]=k", "API_KEY=k", "?api_key=k", "x=1;api_key=k", "api_key=k;x",
+                     "api_key=decoy&api.key=k", "api_key=k\xa0", "x=1&api.key=k\x85\xa0"},
+                    {"api_keys=k", "api_key1=k", "api_key[name]=k", "xapi_key=k", "api-key=k", "api_key=K",
+                     "api_key=k%3Bx", "x=api_key%3Dk", "api_key=k\xc3\xa0", "api_key=k\xa0&x=1"});
 }
 
 TEST(Keys, ACookieCountsInEveryEncoding) {

@@ -42,9 +42,11 @@ TEST(Readings, EverySpellingMeetsItsRouteOnceAndNoNeighbourDoes) {
         "POST /a%2Fb/../login",  "POST /x\\..\\login",
         "POST //host/login",     "POST /index.php/login",
         "POST /login%20",        "POST /login%00x",
-        "POST /log%C4%B1n",      "POST /x/..;/Login.JSON;y/"},
+        "POST /log%C4%B1n",      "POST /x/..;/Login.JSON;y/",
+        "POST /login\xa0",       "POST /Login/\xa0\x85"},
        {"POST /logins", "POST /login/help", "GET /login.css", "HEAD /login.min.JS", "GET /login-help",
-        "GET /x/login", "GET /.login", "GET /login/logo.png", "GET /v1.2/login", "OPTIONS *"}},
+        "GET /x/login", "GET /.login", "GET /login/logo.png", "GET /v1.2/login", "OPTIONS *",
+        "POST /login\xc3\xa0"}},
       {"path_prefix: /admin/",
        {"GET /ADMIN/users", "GET /admin;x/users", "GET /x/..;/admin/users", "GET /admin%2F..%2Fx",
         "GET /Admin/../x", "GET /admin", "GET /admin.json", "GET /%2Fadmin/../x", "GET /admin%5Cusers",
@@ -65,7 +67,7 @@ TEST(Readings, EverySpellingMeetsItsRouteOnceAndNoNeighbourDoes) {
        {"POST /report"}},
       {"methods: [PUT]",
        {"POST /?_method=put", "GET /?a=1&%5Fmethod=PUT", "POST /?.method=PUT",
-        "POST /?_method=GET&_method=PUT"},
+        "POST /?_method=GET&_method=PUT", "POST /?_method=PUT\xa0"},
        {"POST /", "POST /?method=PUT", "POST /?_method=DELETE"}}};
   for (const auto& [match, hits, misses] : cases) {
     for (const auto line : hits)
@@ -95,6 +97,8 @@ TEST(Readings, AnExceptionBeforeACatchAllHoldsForHonestRequestsAlone) {
                      {"path: /users/:id/avatar",
                       {"GET /users/CORP%5Cbob/avatar", "GET /users/a;b/avatar", "GET /users/a.py/avatar"},
                       {"GET /users/admin.php/avatar"}},
+                     {"path: /files/:name", {"GET /files/voil\xc3\xa0"}, {"GET /files/\xa0"}},
+                     {"query: {city: Mil\xc3\xa0}", {"GET /?city=Mil\xc3\xa0"}, {}},
                      {"path_prefix: /remote.php/dav/", {"PUT /remote.php/dav/a.txt"}, {}},
                      {"path_regex: '\\.css$'",
                       {"GET /a.css", "GET /lib/highlight.py/a.css"},
@@ -129,6 +133,7 @@ TEST(Readings, EachCanBeSwitchedOffForThePolicyOrARoute) {
 TEST(Readings, WithNoneOnlyThoseOfSegmentsRemain) {
   const std::string route = limited("path: /u/:id");
   EXPECT_EQ(passed_under(route, call_of("GET /u/a%2Fb"), "path_readings: []"), 2);
+  EXPECT_EQ(passed_under(limited("path: /u"), call_of("GET /u\xa0"), "path_readings: []"), 2);
   for (const auto line : {"GET /u\\a", "GET //x/u/a"})
     EXPECT_EQ(passed_under(route, call_of(line), "path_readings: []"), 3) << line;
 }
