@@ -130,9 +130,9 @@ std::unique_ptr<Decompressor> decompressor_for(std::string_view compression) {
 }
 
 // Empty if the bytes may be a log.
-std::string_view why_unreadable(std::string_view start) {
-  if (compression_of(start) == "zip") return "it is a zip archive, which 'unzip -p' can pipe in";
-  if (compression_of(start) == "lz4") return "it is compressed with lz4, which lz4cat can pipe in";
+std::string_view why_unreadable(std::string_view compression, std::string_view start) {
+  if (compression == "zip") return "it is a zip archive, which 'unzip -p' can pipe in";
+  if (compression == "lz4") return "it is compressed with lz4, which lz4cat can pipe in";
   if (start.starts_with("LPKSHHRH")) return "it is a binary journal, which 'journalctl --file' can pipe in";
   if (start.starts_with("PAR1")) return "it is a Parquet file";
   return {};
@@ -165,8 +165,8 @@ Result<> LogInput::begin_stream() {
     unread_.remove_prefix(1);
     RLBPF_CHECK(refill(kCompressionMagicBytes));
   }
-  damage_ = why_unreadable(unread_);
   compression_ = compression_of(unread_);
+  damage_ = why_unreadable(compression_, unread_);
   stream_ = decompressor_for(compression_);
   return {};
 }
